@@ -1,0 +1,32 @@
+"""The exceptions that this package raises."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+class OptimisationError(Exception):
+    """Base class of this package's errors. Each is raised on every rank."""
+
+
+class InputError(OptimisationError, ValueError):
+    """The problem or a parameter cannot be used as given."""
+
+
+class CheckpointError(InputError):
+    """The checkpoint cannot be read or written."""
+
+
+class NotConvergedError(OptimisationError, RuntimeError):
+    """The solve ended short of its tolerance. ``result`` is the result so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.reason)
+        self.result = result
+
+
+class EvaluationError(OptimisationError, ArithmeticError):
+    """The model has no value at a control: a solve diverged, or J is not finite."""

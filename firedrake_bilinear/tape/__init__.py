@@ -1,0 +1,22 @@
+"""Value, derivative and Hessian action from a pyadjoint tape.
+
+This is the only package that touches the internals of Firedrake and pyadjoint.
+"""
+
+from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional, choose_functional
+from .recording import carry_states, detached, private_tape, record_solve, taped_value
+from .stock import StockFunctional
+from .workspace import Work
+
+__all__ = [
+    "DEFAULT_MEMORY_BUDGET",
+    "FastReducedFunctional",
+    "StockFunctional",
+    "Work",
+    "carry_states",
+    "choose_functional",
+    "detached",
+    "private_tape",
+    "record_solve",
+    "taped_value",
+]

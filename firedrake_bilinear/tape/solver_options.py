@@ -1,0 +1,127 @@
+"""What the user asked of one solve, and which linear solvers that leaves to choose from."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS, PETSc
+from petsctools import flatten_parameters
+
+#: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
+MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
+#: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
+DIRECT_UP_TO = 300_000
+
+LU = {"pc_type": "lu", **flatten_parameters({"pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})}
+CHOLMOD = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_final_ll": True,  # LLᵀ, so that an indefinite matrix is reported
+    "mat_cholmod_final_asis": False,
+    "mat_cholmod_print": 0,
+}
+MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky"}
+MULTIGRID = {"pc_type": "gamg"}
+
+_DIRECT = ("lu", "cholesky")
+_ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
+_NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The keywords of a taped solve. ``parameters`` is flat and includes the command line's."""
+
+    parameters: dict[str, Any]
+    adjoint_parameters: dict[str, Any]
+    nullspaces: dict[str, Any]
+    appctx: dict[str, Any]
+    compiler: dict[str, Any] | None
+    pre_apply_bcs: bool
+
+    @classmethod
+    def of(cls, block: Any) -> SolverOptions:
+        keywords = block.forward_kwargs
+        appctx = keywords.get("appctx") or {}
+        return cls(
+            parameters=_parameters(keywords),
+            adjoint_parameters=_parameters(block.adj_kwargs),
+            nullspaces={name: keywords.get(name) for name in _NULLSPACES},
+            # Firedrake has filled these two in for the user's own solver.
+            appctx={
+                k: v for k, v in appctx.items() if k not in ("state", "form_compiler_parameters")
+            },
+            compiler=keywords.get("form_compiler_parameters"),
+            pre_apply_bcs=keywords.get("pre_apply_bcs", True),
+        )
+
+    @property
+    def key(self) -> Hashable:
+        objects = (*self.nullspaces.values(), *self.appctx.values())
+        return repr((self.parameters, self.adjoint_parameters, self.compiler)), *map(id, objects)
+
+    @property
+    def uses_newton(self) -> bool:
+        return self.parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
+
+    @property
+    def is_algebraic(self) -> bool:
+        """Whether one assembled matrix is all that the chosen solver needs."""
+        parameters = self.parameters
+        method = parameters.get("pc_type", "lu")
+        krylov = parameters.get("ksp_type", "gmres") in ("cg", "gmres", "fgmres")
+        return (
+            (method in _DIRECT or (method in _ALGEBRAIC_MULTIGRID and krylov))
+            and parameters.get("mat_type", "aij") == parameters.get("pmat_type", "aij") == "aij"
+            and linear_part(parameters) == linear_part(self.adjoint_parameters)
+            and self.nullspaces["nullspace"] is None
+            and self.nullspaces["transpose_nullspace"] is None
+        )
+
+    def preconditioners(self, space: Any, looks_definite: bool) -> list[dict[str, Any]]:
+        """The options of each preconditioner to try, best first."""
+        chosen = {k: v for k, v in linear_part(self.parameters).items() if k != "mat_type"}
+        chosen = {k: v for k, v in chosen.items() if not k.startswith("ksp_")}
+        if chosen:
+            return [chosen if "pc_type" in chosen and not is_plain_lu(chosen) else {**LU, **chosen}]
+        if not looks_definite:
+            return [LU]
+        candidates: list[dict[str, Any]] = []
+        dimension = space[0].mesh().topological_dimension
+        # Unaided, algebraic multigrid is only dependable for one scalar H¹ field.
+        is_scalar = space.value_size == 1 and space.ufl_element().sobolev_space.name == "H1"
+        if is_scalar and space.dim() >= MULTIGRID_FROM.get(dimension, float("inf")):
+            candidates.append(MULTIGRID)
+            if dimension == 3 and space.dim() > DIRECT_UP_TO:
+                return candidates
+        if space.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+            candidates.append(CHOLMOD)
+        elif PETSc.Sys.hasExternalPackage("mumps"):
+            candidates.append(MUMPS_CHOLESKY)
+        return [*candidates, LU]
+
+
+def is_direct(options: dict[str, Any]) -> bool:
+    return options["pc_type"] in _DIRECT
+
+
+def is_plain_lu(options: dict[str, Any]) -> bool:
+    """LU with no package named, for which Firedrake's default package is the safe one."""
+    return options["pc_type"] == "lu" and "pc_factor_mat_solver_type" not in options
+
+
+def linear_part(parameters: dict[str, Any]) -> dict[str, Any]:
+    nonlinear = ("snes_", "npc_", "fas_")
+    return {k: v for k, v in parameters.items() if not k.startswith(nonlinear)}
+
+
+def _parameters(keywords: dict[str, Any]) -> dict[str, Any]:
+    parameters = flatten_parameters(dict(keywords.get("solver_parameters") or {}))
+    if prefix := keywords.get("options_prefix"):
+        prefix = prefix.removesuffix("_") + "_"
+        for name, value in PETSc.Options().getAll().items():
+            if name.startswith(prefix):
+                parameters[name.removeprefix(prefix)] = value
+    return parameters
