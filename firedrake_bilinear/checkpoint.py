@@ -37,6 +37,7 @@ class Saved:
     history: list[Record]
     tikhonov: list[float]  # for each field
     shift: float
+    passes: int
 
 
 class Checkpoint:
@@ -68,6 +69,7 @@ class Checkpoint:
             "history": [asdict(record) for record in saved.history],
             "tikhonov": saved.tikhonov,
             "shift": saved.shift,
+            "passes": saved.passes,
         }
         self._on_root("cannot be written", self._probe)
         with fd.CheckpointFile(str(self._partial), "w", comm=space.comm) as file:
@@ -114,7 +116,7 @@ class Checkpoint:
         if space.any(~np.isfinite(control)):
             raise self._refusal("is damaged: its control is not finite")
         history = [Record(**record) for record in contents["history"]]
-        return Saved(control, history, contents["tikhonov"], contents["shift"])
+        return Saved(control, history, contents["tikhonov"], contents["shift"], contents["passes"])
 
     def keep_copy(self) -> Path:
         """Copy the file to the first free name of the form ``<name>.<number>``."""

@@ -29,26 +29,28 @@ class InactiveSystem:
     """
 
     def __init__(self, space: ControlSpace, nu: Array) -> None:
-        self._space, self._nu = space, nu
+        self._space, self.nu = space, nu
         self._scale = np.sqrt(nu * space.mass)
         #: A running total.
         self.iterations = 0
+        #: The largest curvature met, over ν: roughly the condition number.
+        self.stiffness = 1.0
 
     def norm(self, b: Array) -> float:
         """The norm in which CG measures its residual."""
-        return self._space.norm(b / np.sqrt(self._nu))
+        return self._space.norm(b / np.sqrt(self.nu))
 
     def solve(
         self, hessian: Callable[[Array], Array], inactive: Mask, b: Array, tolerance: float
     ) -> tuple[Array, Array]:
         """d, which is zero on the active nodes, and H d on all nodes."""
-        operator = _Operator(hessian, inactive, self._scale, self._nu, definite=True)
+        operator = _Operator(hessian, inactive, self._scale, self.nu, definite=True)
         return self._run("cg", operator, b, tolerance), operator.image
 
     def solve_indefinite(
         self, hessian: Callable[[Array], Array], inactive: Mask, b: Array, tolerance: float
     ) -> Array:
-        operator = _Operator(hessian, inactive, self._scale, self._nu, definite=False)
+        operator = _Operator(hessian, inactive, self._scale, self.nu, definite=False)
         return self._run("minres", operator, b, tolerance)
 
     def _run(self, method: str, operator: _Operator, b: Array, tolerance: float) -> Array:
@@ -67,6 +69,7 @@ class InactiveSystem:
             with PETSc.Log.Event("BilinearCG"):
                 ksp.solve(rhs, solution)
             self.iterations += operator.applications
+            self.stiffness = max(self.stiffness, operator.stiffness)
             if operator.error:
                 raise operator.error
             return np.asarray(operator.inverse_scale * solution.array_r)
@@ -91,7 +94,7 @@ class _Operator:
         self.inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=inactive)
         self.weights = inactive * scale / nu
         self.image = np.zeros_like(scale)
-        self.applications = 0
+        self.applications, self.stiffness = 0, 0.0
         self.error: BaseException | None = None
         self._residual = 0.0
 
@@ -101,9 +104,10 @@ class _Operator:
             action = self._hessian(self.inverse_scale * p.array_r)
             product.array[:] = self.weights * action
             if self._definite:
-                curvature = p.dot(product)
+                curvature, size = p.dot(product), p.dot(p)
                 if curvature <= 0:
-                    raise NegativeCurvature(curvature / p.dot(p))
+                    raise NegativeCurvature(curvature / size)
+                self.stiffness = max(self.stiffness, curvature / size)
                 self.image += self._residual**2 / curvature * action
         except BaseException as error:  # it cannot pass through PETSc's C, so it waits here
             self.error = error

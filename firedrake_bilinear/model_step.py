@@ -9,76 +9,115 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .box import Box, Sets
 from .control_space import Array
 from .inactive_system import InactiveSystem
 from .objective import Objective
 
-MAX_PASSES = 10
+MAX_PASSES = 20
 
 
 @dataclass(frozen=True)
 class ModelStep:
     control: Array  # within the bounds
     change: float  # of the model, negative for a descent
-    settled: bool  # whether the passes reached their tolerance
+    exhausted: bool = False  # whether the masks were still moving after MAX_PASSES
 
 
-def minimise_model(
-    objective: Objective,
-    system: InactiveSystem,
-    u: Array,
-    gradient: Array,
-    nu: Array,
-    shift: float,
-    forcing: float,
-) -> ModelStep:
-    """Reduce the residual of ⟨∇J, s⟩ + ½⟨s, (H + shift·ν) s⟩ + γ‖u + s‖₁ by ``forcing``."""
-    space, box = objective.space, objective.box
-    shifted_nu = (1 + shift) * nu
+@dataclass(frozen=True)
+class _Point:
+    """A point, which may lie outside the bounds, and the model's gradient there."""
 
-    def hessian(v: Array) -> Array:
-        return objective.hessian(v) + shift * nu * v if space.any(v != 0) else v
+    x: Array
+    gradient: Array
 
-    def residual(x: Array, model_gradient: Array) -> Array:
-        return x - box.prox(x - model_gradient / shifted_nu, shifted_nu)
 
-    first = residual(u, gradient)
-    goal, scale = forcing * space.norm(first), system.norm(shifted_nu * first)
-    x, model_gradient, sets = u, gradient, None
-    best = ModelStep(u, np.inf, False)
-    for _ in range(MAX_PASSES):
-        proposed = box.sets(x - model_gradient / shifted_nu, shifted_nu)
-        sets = proposed if sets is None else _without_jumps(sets, proposed, box)
+class QuadraticModel:
+    """⟨∇J, s⟩ + ½⟨s, (H + shift·ν) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s."""
 
-        # Move the active nodes to their bounds, and solve for the inactive ones.
-        held = np.where(sets.inactive, x, sets.value)
-        model_gradient = model_gradient + hessian(held - x)
-        b = -(model_gradient + sets.slope) * sets.inactive
-        tolerance = 0.3 * forcing * min(scale, system.norm(b))
-        d, image = system.solve(hessian, sets.inactive, b, tolerance)
-        x, model_gradient = held + d, model_gradient + image
-        settled = space.norm(residual(x, model_gradient)) <= goal
+    def __init__(
+        self, objective: Objective, system: InactiveSystem, u: Array, gradient: Array, shift: float
+    ) -> None:
+        self._objective, self._system = objective, system
+        self._space, self._box = objective.space, objective.box
+        self._centre = _Point(u, gradient)
+        self._shift, self._nu = shift * system.nu, (1 + shift) * system.nu
 
-        # x may lie outside the bounds. Judge the nearest control that does not.
-        control = box.project(np.where(sets.inactive & (x * sets.slope < 0), 0.0, x))
-        gradient_there = model_gradient
-        if not (settled and space.norm(control - x) <= 0.01 * space.norm(x - u)):
-            gradient_there = model_gradient + hessian(control - x)
-        change = space.dot(control - u, (gradient + gradient_there) / 2)
-        change += space.dot(box.l1_weight, np.abs(control) - np.abs(u))
-        if settled and change < 0:
-            return ModelStep(control, change, True)
-        if change < best.change:
-            best = ModelStep(control, change, settled)
-    return best
+    def minimise(self, forcing: float, passes: int) -> ModelStep:
+        """Cut the model's residual by ``forcing``, or settle for a descent after ``passes``."""
+        space, box, system = self._space, self._box, self._system
+        point, sets, is_cycling = self._centre, None, False
+        first = self._residual(point)
+        goal, scale = forcing * space.norm(first), system.norm(self._nu * first)
+        best = ModelStep(point.x, np.inf)
+        for count in range(1, MAX_PASSES + 1):
+            proposed = box.sets(point.x - point.gradient / self._nu, self._nu)
+            sets = _without_jumps(sets, proposed, box) if sets and is_cycling else proposed
+
+            # Move the active nodes to their bounds, and solve for the inactive ones.
+            held = self._move(point, np.where(sets.inactive, point.x, sets.value))
+            b = -(held.gradient + sets.slope) * sets.inactive
+            tolerance = 0.5 * forcing * min(scale, system.norm(b))
+            d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
+            newton = _Point(held.x + d, held.gradient + image)
+            settled = space.norm(self._residual(newton)) <= goal
+            point = newton if settled else self._damp(point, newton)
+
+            step = self._nearest_feasible(point, sets, settled)
+            if settled and step.change < 0:
+                return step
+            is_cycling |= step.change >= min(best.change, 0)
+            best = min(best, step, key=lambda candidate: candidate.change)
+            if count >= passes and count < MAX_PASSES and best.change < 0:
+                return best
+        return ModelStep(best.control, best.change, exhausted=not settled)
+
+    def _hessian(self, v: Array) -> Array:
+        return self._objective.hessian(v) + self._shift * v
+
+    def _move(self, point: _Point, x: Array) -> _Point:
+        if not self._space.any(x != point.x):
+            return point
+        return _Point(x, point.gradient + self._hessian(x - point.x))
+
+    def _residual(self, point: _Point) -> Array:
+        return point.x - self._box.prox(point.x - point.gradient / self._nu, self._nu)
+
+    def _damp(self, start: _Point, end: _Point) -> _Point:
+        """The lowest point of the model's dual function on the segment.
+
+        With K = H − ν, the dual's gradient is K times the residual, and it is convex where K
+        is positive. Its slope along the segment needs no further Hessian action.
+        """
+        d, image = end.x - start.x, end.gradient - start.gradient
+        Kd = image - self._nu * d
+
+        def at(t: float) -> _Point:
+            return _Point(start.x + t * d, start.gradient + t * image)
+
+        def slope(t: float) -> float:
+            return self._space.dot(self._residual(at(t)), Kd)
+
+        if self._space.dot(d, Kd) > 0 and slope(0) < 0 < slope(1):
+            return at(brentq(slope, 0, 1, xtol=1e-10, rtol=1e-6))
+        return end
+
+    def _nearest_feasible(self, point: _Point, sets: Sets, settled: bool) -> ModelStep:
+        space, u = self._space, self._centre.x
+        crossed = sets.inactive & (point.x * sets.slope < 0)
+        control = self._box.project(np.where(crossed, 0.0, point.x))
+        if not (settled and space.norm(control - point.x) <= 0.01 * space.norm(point.x - u)):
+            point = self._move(point, control)
+        change = space.dot(control - u, (self._centre.gradient + point.gradient) / 2)
+        return ModelStep(control, change + self._objective.l1_change(u, control))
 
 
 def _without_jumps(old: Sets, new: Sets, box: Box) -> Sets:
     """Let each node move only to a neighbouring set.
 
-    For small ν the plain update throws nodes from one bound to the other and back.
+    For small ν the plain update can throw nodes from one bound to the other and back.
     Here a node leaves a bound by becoming inactive, and changes sign by way of zero.
     """
     released = ~old.inactive & (new.value != old.value)

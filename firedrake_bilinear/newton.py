@@ -15,7 +15,7 @@ import numpy as np
 from .control_space import Array
 from .errors import EvaluationError
 from .inactive_system import InactiveSystem, NegativeCurvature
-from .model_step import ModelStep, minimise_model
+from .model_step import MAX_PASSES, ModelStep, QuadraticModel
 from .objective import Objective
 
 #: The tolerance of the paper's stopping rule, of its CG and of its state solves.
@@ -41,6 +41,7 @@ class Iterate:
     step: float | None = None  # δ of the step that led here
     cg_iterations: int = 0  # of that step
     shift: float = 0.0  # for the next step
+    passes: int = 1  # that the next step may spend on its masks
     converged: bool = False
 
 
@@ -77,6 +78,7 @@ class PaperNewton(Newton):
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         objective, now = self.objective, start
+        objective.functional.set_accuracy(hessian=PAPER_TOLERANCE)
         yield now
         while not now.converged:
             u = now.control
@@ -104,10 +106,11 @@ class SafeguardedNewton(Newton):
     """
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
-        self._start, self._shift = start, start.shift
+        self._start, self._shift, self._passes = start, start.shift, start.passes
         now, least, noisy = start, start.residual, 0
         while True:
-            now = replace(now, shift=self._shift, converged=now.residual <= self.tolerance)
+            converged = now.residual <= self.tolerance
+            now = replace(now, shift=self._shift, passes=self._passes, converged=converged)
             yield now
             if now.converged:
                 return
@@ -125,7 +128,7 @@ class SafeguardedNewton(Newton):
         space, u = self.space, now.control
         size = max(space.norm(u), self._start.residual)
         forcing = max(min(0.1, now.residual / size), 0.1 * self.tolerance / now.residual, 1e-8)
-        self.objective.functional.set_accuracy(hessian=0.01 * forcing)
+        self._set_accuracy(now, forcing)
         rounding, failure = ROUNDING * abs(now.value), None
         for _ in range(MAX_ATTEMPTS):
             model = self._descent(now, forcing, rounding)
@@ -134,18 +137,19 @@ class SafeguardedNewton(Newton):
             s = model.control - u
             weight = space.dot(s, self.nu * s)
             predicted = model.change - self._shift * weight / 2
-            slope = space.dot(now.gradient, s)
-            slope += space.dot(self.box.l1_weight, np.abs(model.control) - np.abs(u))
+            slope = space.dot(now.gradient, s) + self.objective.l1_change(u, model.control)
 
             new, change, failure = self._try(now, model.control, predicted)
             is_resolved = predicted < -10 * rounding
             agreement = change / predicted if is_resolved else 1.0 if new else -math.inf
+            # Passes only pay where the model is as good as J itself.
+            self._passes = min(10 * self._passes, MAX_PASSES) if abs(agreement - 1) < 0.03 else 1
             if agreement < 0.25 and weight > 0:
                 # Add some of the curvature that the model lacked along this step.
                 lacking = min(2 * (change - predicted), 10 * (self._shift * weight + abs(slope)))
                 self._shift = max(2 * self._shift, 0.3 * lacking / weight)
             else:
-                self._relax_shift(agreement, model.settled)
+                self._relax_shift(agreement, model.exhausted)
             if new is None and slope < 0:
                 length = min(0.5, max(0.1, -slope / (2 * (change - slope))))
                 shortened = self.box.project(u + length * s)
@@ -159,28 +163,33 @@ class SafeguardedNewton(Newton):
                 break
         raise Stalled(_NOISE if failure is None else _WALL.format(failure))
 
+    def _set_accuracy(self, now: Iterate, forcing: float) -> None:
+        """Ask of the tape only the digits that the tolerance and this step can use."""
+        size = self.space.norm(now.control) + self.space.norm(now.gradient / self.nu)
+        needed = max(1e-3 * self.tolerance / size, 1e-15)
+        self.objective.functional.set_accuracy(
+            state=min(needed, ROUNDING),
+            adjoint=min(needed, 1e-11),
+            hessian=max(0.1 * forcing / self.system.stiffness, 1e-13),
+        )
+
     def _descent(self, now: Iterate, forcing: float, rounding: float) -> ModelStep | None:
         """A step that lowers the model, or ``None`` after raising the shift."""
+        quadratic = QuadraticModel(
+            self.objective, self.system, now.control, now.gradient, self._shift
+        )
         try:
-            model = minimise_model(
-                self.objective,
-                self.system,
-                now.control,
-                now.gradient,
-                self.nu,
-                self._shift,
-                forcing,
-            )
+            model = quadratic.minimise(forcing, self._passes)
         except NegativeCurvature as found:
             self._shift = max(2 * self._shift, self._shift - 3 * found.curvature, 0.1)
             return None
-        if model.change < 0 or (model.settled and model.change <= rounding):
+        if model.change < 0 or (model.change <= rounding and not model.exhausted):
             return model
         self._shift = max(10 * self._shift, 10.0)
         return None
 
-    def _relax_shift(self, agreement: float, settled: bool) -> None:
-        if not settled:
+    def _relax_shift(self, agreement: float, exhausted: bool) -> None:
+        if exhausted:
             self._shift = max(self._shift, 1.0)
         elif agreement > 0.75:
             self._shift /= 100 if agreement > 0.95 else 4

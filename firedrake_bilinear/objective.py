@@ -47,6 +47,9 @@ class Objective:
         """J with the L¹ cost."""
         return self.value(u) + self.space.dot(self.box.l1_weight, np.abs(u))
 
+    def l1_change(self, old: Array, new: Array) -> float:
+        return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))
+
     def gradient(self) -> Array:
         return self._unwrap(self.functional.derivative(), "derivative")
 

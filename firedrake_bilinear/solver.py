@@ -131,7 +131,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         method: type[Newton] = SafeguardedNewton
         if settings.algorithm == "paper":
             method = PaperNewton
-            self._functional.set_accuracy(PAPER_TOLERANCE, PAPER_TOLERANCE)
+            self._functional.set_accuracy(state=PAPER_TOLERANCE)
         tikhonov = settings.tikhonov and [
             settings.tikhonov[field.control] for field in space.fields
         ]
@@ -151,7 +151,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
             )
             raise NotConvergedError(self.result) from error
         newton = method(objective, list(tikhonov), settings.tolerance)
-        start = replace(newton.iterate(u, value, gradient), shift=saved.shift if saved else 0.0)
+        start = newton.iterate(u, value, gradient)
+        if saved:
+            start = replace(start, shift=saved.shift, passes=saved.passes)
         return Run(newton, start, saved.history if saved else [], prints)
 
     def _iterate(self, run: Run) -> bool:
@@ -173,7 +175,13 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self.result = run.result(run.newton.SUCCESS if iterate.converged else "still iterating")
             if self._checkpoint:
                 self._checkpoint.save(
-                    Saved(iterate.control, run.history, run.newton.tikhonov, iterate.shift)
+                    Saved(
+                        iterate.control,
+                        run.history,
+                        run.newton.tikhonov,
+                        iterate.shift,
+                        iterate.passes,
+                    )
                 )
             asked = self._callback_asks_to_stop(self.result)
             if iterate.converged:
@@ -219,7 +227,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         return (box.project(saved.control) if saved else u), box
 
     def _estimate(self, objective: Objective, u: Array, gradient: Array) -> list[float]:
-        self._functional.set_accuracy(hessian=None if self._settings.algorithm == "paper" else 1e-6)
+        self._functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
         return [float(nu) for nu in estimate_tikhonov(objective, u, gradient)]
 
     def _reproduces(self, saved: Saved, value: float) -> bool:

@@ -186,6 +186,11 @@ class Assembly:
         return self._assembler.allocate()
 
     def __call__(self) -> Array:
+        if isinstance(self._tensor, fd.Cofunction):
+            # assemble() would first rebuild the dual space, which costs as much as a small kernel.
+            self._tensor.dat.zero()
+            self._assembler.execute_parloops(self._tensor)
+            return read(self._tensor)
         return read(self._assembler.assemble(tensor=self._tensor))
 
 

@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -24,7 +25,7 @@ from .solve_step import SolveStep
 from .steps import Step
 from .stock import StockFunctional, has_schedule, invalidate_jacobians
 from .variables import Unrecognised, Variable
-from .workspace import Work, Workspace
+from .workspace import Accuracy, Work, Workspace
 
 #: The releases of Firedrake whose blocks this package can read.
 KNOWN_FIREDRAKE = ("2026.10.",)
@@ -78,6 +79,7 @@ class FastReducedFunctional(AbstractReducedFunctional):
         self._pending: list[Step] = self._program.steps
         self._adjoint_at: Any = None
         self.work = self._workspace.work = Work()
+        self._workspace.accuracy = Accuracy()
         with stop_annotating():
             for variable, fetch in self._program.leaves:
                 variable.value = variable.unwrap(fetch())
@@ -193,10 +195,9 @@ class FastReducedFunctional(AbstractReducedFunctional):
                 for block in self._program.timeline.bystanders:
                     block.recompute()
 
-    def set_accuracy(self, state: float | None = None, hessian: float | None = None) -> None:
-        """Set the relative error allowed in states and adjoints, or in Hessian actions."""
-        self._workspace.accuracy = state or self._workspace.accuracy
-        self._workspace.hessian_accuracy = hessian or self._workspace.hessian_accuracy
+    def set_accuracy(self, **allowed: float) -> None:
+        """Set the relative error allowed in the ``state``, ``adjoint`` or ``hessian`` solves."""
+        self._workspace.accuracy = replace(self._workspace.accuracy, **allowed)
 
     def last_solve(self) -> tuple[Any, Any]:
         """The state and the adjoint of the last solve that depends on a control."""

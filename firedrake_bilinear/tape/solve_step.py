@@ -67,13 +67,16 @@ class SolveStep(Step):
         forcing = add(self.equation.template.tangent(), self._load.tangent if self._load else None)
         rhs = -self.equation.free(forcing)
         self.output.tangent = add(
-            self._jacobian().solve(rhs, self._workspace.hessian_accuracy), lift
+            self._jacobian().solve(rhs, self._workspace.accuracy.hessian), lift
         )
 
     def adjoint(self) -> None:
         template, rhs = self.equation.template, self.output.adjoint
         self.multiplier = self._jacobian().solve(
-            self.equation.free(rhs), self._workspace.accuracy, transpose=True, guess=self.multiplier
+            self.equation.free(rhs),
+            self._workspace.accuracy.adjoint,
+            transpose=True,
+            guess=self.multiplier,
         )
         self._load_values()
         template.weight.load(-self.multiplier)
@@ -89,7 +92,7 @@ class SolveStep(Step):
         template.weight.load(-self.multiplier)
         rhs = add(self.output.second, template.second[self.equation.unknown]())
         multiplier = self._jacobian().solve(
-            self.equation.free(rhs), self._workspace.hessian_accuracy, transpose=True
+            self.equation.free(rhs), self._workspace.accuracy.hessian, transpose=True
         )
         template.second_weight.load(-multiplier)
         for i in self._active_data:
@@ -105,7 +108,7 @@ class SolveStep(Step):
             raise EvaluationError("the data of a linear solve are not finite")
         guess = None if self.output.accepted is None else self.equation.free(self.output.accepted)
         self._workspace.work.newton_steps += 1
-        return lift + jacobian.solve(rhs, self._workspace.accuracy, guess=guess)
+        return lift + jacobian.solve(rhs, self._workspace.accuracy.state, guess=guess)
 
     def _solve_nonlinear(self, jacobian: Jacobian) -> Array:
         assert self._guess
@@ -120,7 +123,7 @@ class SolveStep(Step):
             linearise,
             jacobian.solve,
             self.equation.layout.norm,
-            workspace.accuracy,
+            workspace.accuracy.state,
             max_jacobians=int(options.parameters.get("snes_max_it", 50)),
         )
         taped_guess = self._with_boundary(self._guess.value, "value")

@@ -96,7 +96,7 @@ class SolverOptions:
             candidates.append(MULTIGRID)
             if dimension == 3 and space.dim() > DIRECT_UP_TO:
                 return candidates
-        if space.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+        if space.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
             candidates.append(CHOLMOD)
         elif PETSc.Sys.hasExternalPackage("mumps"):
             candidates.append(MUMPS_CHOLESKY)

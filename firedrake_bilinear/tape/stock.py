@@ -85,7 +85,7 @@ class StockFunctional:
         self.restore()
         self._return_to_point()
 
-    def set_accuracy(self, state: float | None = None, hessian: float | None = None) -> None:
+    def set_accuracy(self, **allowed: float) -> None:
         """The stock tape solves to the user's tolerances."""
 
     def last_solve(self) -> tuple[Any, Any]:

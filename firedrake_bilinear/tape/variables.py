@@ -50,7 +50,7 @@ class Layout:
     """Where the entries of a function space lie in a flat array."""
 
     def __init__(self, space: Any) -> None:
-        self.space = space
+        self.space, self.dual = space, space.dual()
         self.comm = space.comm
         sizes = [V.block_size * (1 if is_real(V) else V.dof_dset.size) for V in space]
         self.size = sum(sizes)
@@ -104,7 +104,7 @@ class Variable:
     def wrap(self, values: Array | None, dual: bool = False) -> Any:
         """A new Firedrake or pyadjoint object of this variable's kind."""
         if self.layout:
-            field = fd.Function(self.layout.space.dual() if dual else self.layout.space)
+            field = fd.Function(self.layout.dual if dual else self.layout.space)
             return field if values is None else write(field, values)
         if isinstance(self.like, fd.Constant) and values is not None:
             return fd.Constant(values.reshape(self.like.ufl_shape))

@@ -22,16 +22,21 @@ class Work:
     factorisations: int = 0
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative error allowed in each kind of solve."""
+
+    state: float = 1e-13
+    adjoint: float = 1e-13
+    hessian: float = 1e-13
+
+
 @dataclass
 class Workspace:
-    """``accuracy`` is the relative error allowed in states and adjoints.
-
-    With ``reuse`` off, every Newton step factorises anew, as the paper's do.
-    """
+    """With ``reuse`` off, every Newton step factorises anew, as the paper's do."""
 
     budget: float  # bytes on each rank
-    accuracy: float = 1e-13
-    hessian_accuracy: float = 1e-13
+    accuracy: Accuracy = Accuracy()
     reuse: bool = True
     work: Work = field(default_factory=Work)
     _kept: dict[Hashable, Jacobian] = field(default_factory=dict)

@@ -1,0 +1,162 @@
+"""The optimisers of the benchmark, each at its best, and the referee that stops them alike."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from benchmark_problems import Problem
+from firedrake.adjoint import (
+    Control,
+    MinimizationProblem,
+    ReducedFunctional,
+    ROLSolver,
+    TAOSolver,
+    minimize,
+)
+from pyadjoint.enlisting import Enlist
+
+from firedrake_bilinear import SemismoothNewtonSolver
+
+TOLERANCE = 1e-8
+#: A looser residual, which the peers that stall on the way to TOLERANCE still reach.
+MILESTONE = 1e-6
+
+
+class Finished(Exception):
+    pass
+
+
+class Referee:
+    """Measures the residual at every derivative of the stock tape, off the clock."""
+
+    def __init__(self, problem: Problem, cap: float) -> None:
+        self.problem, self.cap = problem, cap
+        space = problem.rf.controls[0].control.function_space()
+        self.mass = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro.copy()
+        self.residual, self.milestone, self.seconds = math.inf, None, None
+        self.started = time.perf_counter()
+
+    def measure(self, controls: Any, derivatives: Any, scale: float = 1.0) -> float:
+        problem, total = self.problem, 0.0
+        for control, derivative in zip(Enlist(controls), Enlist(derivatives), strict=True):
+            u = control.dat.data_ro
+            q = u - derivative.dat.data_ro / (scale * self.mass * problem.tikhonov)
+            total += self.mass @ (u - np.clip(q, problem.lower, problem.upper)) ** 2
+        return math.sqrt(control.comm.allreduce(total))
+
+    def functional(self, riesz_map: Any) -> Any:
+        """The problem's tape, scaled so that the Hessian is close to the identity in ℓ².
+
+        That makes a peer's first step the projection formula, which saves it several iterations.
+        """
+        rf, scale = self.problem.rf, 1 / (self.problem.tikhonov * float(np.median(self.mass)))
+        controls = [Control(c.control, riesz_map=riesz_map) for c in rf.controls]
+
+        def after_derivative(value: float, derivatives: Any, point: Any) -> Any:
+            now = time.perf_counter()
+            self.residual = min(self.residual, self.measure(point, derivatives, scale))
+            if self.residual <= MILESTONE and self.milestone is None:
+                self.milestone = now - self.started
+            self.started += time.perf_counter() - now
+            self.check_end()
+            return derivatives
+
+        return ReducedFunctional(
+            rf.functional,
+            rf.controls.delist(controls),
+            scale=scale,
+            tape=rf.tape,
+            derivative_cb_post=after_derivative,
+            eval_cb_pre=self.check_end,
+            hessian_cb_pre=self.check_end,
+        )
+
+    def check_end(self, *_: Any) -> None:
+        if self.residual <= TOLERANCE or time.perf_counter() - self.started > self.cap:
+            self.stop_clock()
+            raise Finished
+
+    def stop_clock(self) -> None:
+        self.seconds = self.seconds or time.perf_counter() - self.started
+
+    def bounded(self, rf: Any) -> Any:
+        bounds = (float(self.problem.lower), float(self.problem.upper))
+        return MinimizationProblem(rf, bounds=[bounds] * len(rf.controls))
+
+
+def ours(referee: Referee, fast_tape: bool) -> None:
+    def watch(result: Any) -> bool:
+        return time.perf_counter() - referee.started > referee.cap
+
+    problem = referee.bounded(referee.problem.rf)
+    parameters = {"quiet": True, "fast_tape": fast_tape}
+    SemismoothNewtonSolver(problem, parameters, callback=watch).solve()
+
+
+def lbfgsb(referee: Referee) -> None:
+    rf, problem = referee.functional("l2"), referee.problem
+    bounds = [[bound] * len(rf.controls) for bound in (problem.lower, problem.upper)]
+    options = {"ftol": 0, "gtol": 0, "maxcor": 30, "maxiter": 10**6}
+    minimize(rf, method="L-BFGS-B", bounds=bounds, options=options)
+
+
+def tao(referee: Referee, **parameters: Any) -> None:
+    never_content = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 0, "tao_max_it": 10**6}
+    TAOSolver(referee.bounded(referee.functional("l2")), {**never_content, **parameters}).solve()
+
+
+def rol(referee: Referee) -> None:
+    region = {
+        "Subproblem Model": "Lin-More",
+        "Subproblem Solver": "Lin-More",
+        "Initial Radius": 1e6,
+    }
+    parameters = {
+        "Step": {"Type": "Trust Region", "Trust Region": region},
+        "General": {"Krylov": {"Relative Tolerance": 1e-2, "Absolute Tolerance": 1e6}},
+        "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 10**6},
+    }
+    ROLSolver(referee.bounded(referee.functional("l2")), parameters, inner_product="l2").solve()
+
+
+def forward(referee: Referee) -> None:
+    """The unit: one replay of the stock tape at its starting control."""
+    rf = referee.problem.rf
+    rf(rf.controls.delist([control.tape_value() for control in rf.controls]))
+
+
+_NEWTON_KRYLOV = {
+    "tao_bnk_ksp_rtol": 1e-2,
+    "tao_bnk_pc_type": "none",
+    "tao_bnk_init_type": "constant",
+    "tao_trust0": 1e6,
+}
+OURS = "firedrake_bilinear"
+OURS_ON_STOCK = "firedrake_bilinear, stock tape"
+METHODS: dict[str, Callable[[Referee], None]] = {
+    OURS: partial(ours, fast_tape=True),
+    OURS_ON_STOCK: partial(ours, fast_tape=False),
+    "SciPy L-BFGS-B": lbfgsb,
+    "TAO blmvm": partial(tao, tao_type="blmvm"),
+    "TAO bnls": partial(tao, tao_type="bnls", **_NEWTON_KRYLOV),
+    "TAO bntr": partial(tao, tao_type="bntr", **_NEWTON_KRYLOV),
+    "ROL Lin-Moré": rol,
+    "forward": forward,
+}
+
+
+def race(method: str, problem: Problem, cap: float) -> Referee:
+    """Run a method until it reaches the tolerance, gives up or meets the cap."""
+    referee = Referee(problem, cap)
+    # A peer reports a failed line search, or the referee's exception, in its own way.
+    with suppress(*([] if method in (OURS, "forward") else [Exception])):
+        METHODS[method](referee)
+    referee.stop_clock()
+    return referee
