@@ -24,6 +24,7 @@ from firedrake.petsc import PETSc
 from .control_space import Array, ControlSpace, Field, is_real, node_positions, owned_entries
 from .errors import CheckpointError
 from .matching import match
+from .ranks import on_root
 from .result import Record
 
 FORMAT_VERSION = 1
@@ -173,17 +174,7 @@ class Checkpoint:
             return json.loads(file[DATASET][()].tobytes())
 
     def _on_root(self, fault: str, action: Callable[[], T]) -> T:
-        """Run ``action`` on rank 0, and share its result or its failure with every rank."""
-        outcome: Any = None
-        if self._space.comm.rank == 0:
-            try:
-                outcome = action(), None
-            except (OSError, ValueError, KeyError, RuntimeError) as error:
-                outcome = None, getattr(error, "strerror", None) or str(error)
-        result, failure = self._space.comm.bcast(outcome)
-        if failure is not None:
-            raise self._refusal(f"{fault} ({failure})")
-        return result
+        return on_root(self._space.comm, action, lambda cause: self._refusal(f"{fault} ({cause})"))
 
     def _refusal(self, cause: str) -> CheckpointError:
         return CheckpointError(

@@ -134,7 +134,6 @@ def forward(referee: Referee) -> None:
 
 _NEWTON_KRYLOV = {
     "tao_bnk_ksp_rtol": 1e-2,
-    "tao_bnk_pc_type": "none",
     "tao_bnk_init_type": "constant",
     "tao_trust0": 1e6,
 }
@@ -144,7 +143,7 @@ METHODS: dict[str, Callable[[Referee], None]] = {
     OURS: partial(ours, fast_tape=True),
     OURS_ON_STOCK: partial(ours, fast_tape=False),
     "SciPy L-BFGS-B": lbfgsb,
-    "TAO blmvm": partial(tao, tao_type="blmvm"),
+    "TAO blmvm": partial(tao, tao_type="blmvm", tao_blmvm_mat_lmvm_hist_size=30),
     "TAO bnls": partial(tao, tao_type="bnls", **_NEWTON_KRYLOV),
     "TAO bntr": partial(tao, tao_type="bntr", **_NEWTON_KRYLOV),
     "ROL Lin-Moré": rol,

@@ -11,7 +11,7 @@ from petsctools import OptionsManager
 
 from ..control_space import Array
 from ..errors import EvaluationError
-from .solver_options import MUMPS_CHOLESKY, is_direct
+from .solver_options import MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
 from .workspace import Workspace, same_point
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 #: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
 #: until it has wasted that many, which is never more than twice as dear as the best timing.
-FACTORISATION_COST = 15
+FACTORISATION_COST = 20
 #: Iterations of one multigrid solve before the hierarchy is rebuilt, and before it is given up.
 MULTIGRID_PATIENCE = (60, 300)
 
@@ -122,8 +122,11 @@ class AssembledJacobian:
             return False
         if pc.getFailedReason():
             return False
-        # MUMPS also factorises indefinite matrices, and counts their negative pivots.
-        return options is not MUMPS_CHOLESKY or pc.getFactorMatrix().getMumpsInfog(12) == 0
+        if options is MUMPS_CHOLESKY or options is PETSC_CHOLESKY:
+            # These two compute LDLᵀ, which an indefinite matrix may also have.
+            negative, zero, _ = pc.getFactorMatrix().getInertia()
+            return bool(negative == zero == 0)
+        return True
 
     def _create_solver(self, options: dict[str, Any]) -> None:
         self._drop_solver()

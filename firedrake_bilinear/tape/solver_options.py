@@ -11,6 +11,8 @@ from petsctools import flatten_parameters
 
 #: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
 MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
+#: Unknowns up to which PETSc's own Cholesky, whose solves take half the time, beats CHOLMOD.
+PETSC_CHOLESKY_UP_TO = {1: float("inf"), 2: 100_000}
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
 
@@ -22,7 +24,8 @@ CHOLMOD = {
     "mat_cholmod_final_asis": False,
     "mat_cholmod_print": 0,
 }
-MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky"}
+MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # counts every pivot
+PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 MULTIGRID = {"pc_type": "gamg"}
 
 _DIRECT = ("lu", "cholesky")
@@ -96,7 +99,9 @@ class SolverOptions:
             candidates.append(MULTIGRID)
             if dimension == 3 and space.dim() > DIRECT_UP_TO:
                 return candidates
-        if space.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        if space.comm.size == 1 and space.dim() <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
+            candidates.append(PETSC_CHOLESKY)
+        elif space.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
             candidates.append(CHOLMOD)
         elif PETSc.Sys.hasExternalPackage("mumps"):
             candidates.append(MUMPS_CHOLESKY)

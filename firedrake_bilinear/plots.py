@@ -1,0 +1,183 @@
+"""Figures of a result. Each function takes ``ax=`` and returns the axes that it drew on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+from firedrake import pyplot as fdplt
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from pyadjoint import stop_annotating
+from pyadjoint.enlisting import Enlist
+
+from .control_space import is_real
+from .errors import InputError
+from .result import Result
+
+#: The attribute, label, line style and colour in 1D of each active set.
+_SETS = (
+    ("active_upper", "at upper bound", "solid", "tab:red"),
+    ("active_lower", "at lower bound", "dashed", "tab:blue"),
+    ("active_zero", "zero", "dotted", "tab:gray"),
+)
+
+
+def plot_control(result: Result, ax: Any = None, *, index: int = 0, part: int = 0) -> Any:
+    """The control with its active sets outlined.
+
+    ``index`` picks one of a list of controls, and ``part`` a field or a component of it.
+    A list of ``R`` controls is drawn whole, against its index.
+    """
+    controls = Enlist(result.control)
+    with stop_annotating():
+        if all(is_real(control.function_space()) for control in controls):
+            return _plot_numbers(result, ax)
+        ax = _plot_field(_scalar(controls[index], part), ax, "$u$")
+        handles = []
+        for name, label, style, colour in _SETS:
+            indicator = _scalar(Enlist(getattr(result, name))[index], part)
+            if indicator.dat.data_ro.any():
+                handles.append(_outline(indicator, ax, label, style, colour))
+    if handles:
+        _legend_above(ax, handles)
+    return ax
+
+
+def plot_state(result: Result, ax: Any = None, *, part: int = 0) -> Any:
+    """The state of the model's last solve."""
+    return _plot_solution(result.state, ax, part, "$y$")
+
+
+def plot_adjoint(result: Result, ax: Any = None, *, part: int = 0) -> Any:
+    """The adjoint of the model's last solve."""
+    return _plot_solution(result.adjoint, ax, part, r"$\varphi$")
+
+
+def plot_convergence(
+    results: Result | Sequence[Result] | Mapping[str, Result], ax: Any = None
+) -> Any:
+    """The residual at each iterate, for one result, a list, or a dictionary by label."""
+    if isinstance(results, Result):
+        results = {"": results}
+    elif not isinstance(results, Mapping):
+        results = {f"run {i}": result for i, result in enumerate(results, 1)}
+    ax = ax or _new_axes()
+    for i, (label, result) in enumerate(results.items()):
+        # An exact zero has no place on a logarithmic axis.
+        residuals = [max(record.residual, 1e-17) for record in result.history]
+        ax.semilogy(residuals, marker="os^Dv"[i % 5], markerfacecolor="none", label=label)
+    ax.set(xlabel="iteration $j$", ylabel=r"residual $\|F(u_j)\|$")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    if any(results):
+        ax.legend(frameon=False)
+    return ax
+
+
+def _new_axes() -> Any:
+    return plt.subplots(figsize=(5.2, 4.2), layout="constrained")[1]
+
+
+def _legend_above(ax: Any, handles: list[Any]) -> None:
+    ax.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=len(handles),
+        frameon=False,
+        fontsize="small",
+        columnspacing=1,
+    )
+
+
+def _plot_solution(function: Any, ax: Any, part: int, label: str) -> Any:
+    if function is None:
+        raise InputError(
+            "This result has no state or adjoint: they come from the fast tape's solves."
+        )
+    with stop_annotating():
+        return _plot_field(_scalar(function, part), ax, label)
+
+
+def _scalar(function: Any, part: int) -> Any:
+    """Entry ``part`` among all the components of all the fields."""
+    components = [(f, index) for f in function.subfunctions for index in np.ndindex(f.ufl_shape)]
+    if not 0 <= part < len(components):
+        raise InputError(f"part must be from 0 to {len(components) - 1}, not {part}.")
+    field, index = components[part]
+    mesh = field.function_space().mesh()
+    if mesh.geometric_dimension > 2 or mesh.extruded:
+        raise InputError(
+            "Only plain 1D and 2D meshes are drawn. Use export.write_vtk and ParaView."
+        )
+    if mesh.comm.size > 1:
+        raise InputError("Figures are drawn on one rank only. In parallel, use export.write_vtk.")
+    if not index and not is_real(field.function_space()):
+        return field
+    degree = field.ufl_element().embedded_superdegree
+    return fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(
+        field[index] if index else field
+    )
+
+
+def _plot_field(function: Any, ax: Any, label: str) -> Any:
+    ax = ax or _new_axes()
+    if function.function_space().mesh().geometric_dimension == 1:
+        fdplt.plot(function, axes=ax, edgecolor="black")
+        ax.set(xlabel="$x$", ylabel=label)
+        return ax
+    low, high = function.dat.data_ro.min(), function.dat.data_ro.max()
+    largest = max(-low, high)
+    # Signed fields get a scale with white at zero.
+    scale = (
+        {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+        if low < 0 < high
+        else {"cmap": "YlGnBu"}
+    )
+    samples = 1 if function.ufl_element().embedded_superdegree <= 1 else 10
+    colours = fdplt.tripcolor(
+        function, axes=ax, num_sample_points=3 * samples, rasterized=True, **scale
+    )
+    ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.85)
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+    ax.margins(0)
+    return ax
+
+
+def _outline(indicator: Any, ax: Any, label: str, style: str, colour: str) -> Any:
+    mesh = indicator.function_space().mesh()
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    if indicator.function_space() != V:  # a contour needs a continuous function
+        v = fd.TestFunction(V)
+        share = fd.assemble(indicator * v * fd.dx).dat.data_ro / fd.assemble(v * fd.dx).dat.data_ro
+        indicator = fd.Function(V, val=share)
+    if mesh.geometric_dimension == 2:
+        if indicator.dat.data_ro.min() < 0.5 < indicator.dat.data_ro.max():
+            line = {"colors": "black", "linestyles": style, "linewidths": 1.1}
+            fdplt.tricontour(indicator, levels=[0.5], axes=ax, num_sample_points=3, **line)
+        return Line2D([], [], color="black", linestyle=style, linewidth=1.1, label=label)
+    x = fd.Function(V).interpolate(fd.SpatialCoordinate(mesh)[0]).dat.data_ro
+    order = np.argsort(x)
+    inside = indicator.dat.data_ro[order] >= 0.5
+    band = {"transform": ax.get_xaxis_transform(), "alpha": 0.15, "linewidth": 0}
+    return ax.fill_between(x[order], 0, 1, where=inside, color=colour, label=label, **band)
+
+
+def _plot_numbers(result: Result, ax: Any) -> Any:
+    ax = ax or _new_axes()
+    values = np.array([float(control) for control in Enlist(result.control)])
+    ax.plot(values, color="black", marker="o", markersize=3, linewidth=1)
+    handles = []
+    for name, label, _, colour in _SETS:
+        at = np.flatnonzero([float(indicator) for indicator in Enlist(getattr(result, name))])
+        if at.size:
+            handles += ax.plot(at, values[at], "o", color=colour, label=label)
+    ax.set(xlabel="control", ylabel="$u$")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if handles:
+        _legend_above(ax, handles)
+    return ax
