@@ -108,4 +108,5 @@ def main(argv: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    fd.PETSc.Options()["options_left"] = False  # PETSc has seen our arguments too
     main()

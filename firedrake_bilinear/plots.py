@@ -9,6 +9,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import pyplot as fdplt
+from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from pyadjoint import stop_annotating
@@ -24,6 +25,7 @@ _SETS = (
     ("active_lower", "at lower bound", "dashed", "tab:blue"),
     ("active_zero", "zero", "dotted", "tab:gray"),
 )
+_SEQUENTIAL = ListedColormap(plt.get_cmap("YlOrRd")(np.linspace(0, 0.75, 256)))
 
 
 def plot_control(result: Result, ax: Any = None, *, index: int = 0, part: int = 0) -> Any:
@@ -132,11 +134,11 @@ def _plot_field(function: Any, ax: Any, label: str) -> Any:
         return ax
     low, high = function.dat.data_ro.min(), function.dat.data_ro.max()
     largest = max(-low, high)
-    # Signed fields get a scale with white at zero.
+    # A signed field gets a scale centred on zero. Neither scale is so dark as to hide an outline.
     scale = (
-        {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+        {"cmap": "coolwarm", "vmin": -largest, "vmax": largest}
         if low < 0 < high
-        else {"cmap": "YlGnBu"}
+        else {"cmap": _SEQUENTIAL}
     )
     samples = 1 if function.ufl_element().embedded_superdegree <= 1 else 10
     colours = fdplt.tripcolor(
@@ -158,13 +160,23 @@ def _outline(indicator: Any, ax: Any, label: str, style: str, colour: str) -> An
     if mesh.geometric_dimension == 2:
         if indicator.dat.data_ro.min() < 0.5 < indicator.dat.data_ro.max():
             line = {"colors": "black", "linestyles": style, "linewidths": 1.1}
-            fdplt.tricontour(indicator, levels=[0.5], axes=ax, num_sample_points=3, **line)
+            ax.tricontour(*_connected_samples(indicator), levels=[0.5], **line)
         return Line2D([], [], color="black", linestyle=style, linewidth=1.1, label=label)
     x = fd.Function(V).interpolate(fd.SpatialCoordinate(mesh)[0]).dat.data_ro
     order = np.argsort(x)
     inside = indicator.dat.data_ro[order] >= 0.5
     band = {"transform": ax.get_xaxis_transform(), "alpha": 0.15, "linewidth": 0}
     return ax.fill_between(x[order], 0, 1, where=inside, color=colour, label=label, **band)
+
+
+def _connected_samples(function: Any) -> tuple[Any, ...]:
+    """Firedrake samples each cell apart, which would restart the dashes of a line in every cell."""
+    plotter = fdplt.FunctionPlotter(function.function_space().mesh(), 3)
+    points = plotter.triangulation.x + 1j * plotter.triangulation.y
+    rounded = np.round(points / np.abs(points).max(), 10)
+    _, first, merged = np.unique(rounded, return_index=True, return_inverse=True)
+    triangles = merged[plotter.triangulation.triangles]
+    return points[first].real, points[first].imag, triangles, plotter(function)[first]
 
 
 def _plot_numbers(result: Result, ax: Any) -> Any:

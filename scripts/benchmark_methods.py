@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from benchmark_problems import Problem
+from benchmark_run import OURS, OURS_ON_STOCK, TOLERANCE, UNIT
 from firedrake.adjoint import (
     Control,
     MinimizationProblem,
@@ -24,7 +24,6 @@ from pyadjoint.enlisting import Enlist
 
 from firedrake_bilinear import SemismoothNewtonSolver
 
-TOLERANCE = 1e-8
 #: A looser residual, which the peers that stall on the way to TOLERANCE still reach.
 MILESTONE = 1e-6
 
@@ -137,8 +136,6 @@ _NEWTON_KRYLOV = {
     "tao_bnk_init_type": "constant",
     "tao_trust0": 1e6,
 }
-OURS = "firedrake_bilinear"
-OURS_ON_STOCK = "firedrake_bilinear, stock tape"
 METHODS: dict[str, Callable[[Referee], None]] = {
     OURS: partial(ours, fast_tape=True),
     OURS_ON_STOCK: partial(ours, fast_tape=False),
@@ -147,15 +144,19 @@ METHODS: dict[str, Callable[[Referee], None]] = {
     "TAO bnls": partial(tao, tao_type="bnls", **_NEWTON_KRYLOV),
     "TAO bntr": partial(tao, tao_type="bntr", **_NEWTON_KRYLOV),
     "ROL Lin-Moré": rol,
-    "forward": forward,
+    UNIT: forward,
 }
 
 
 def race(method: str, problem: Problem, cap: float) -> Referee:
     """Run a method until it reaches the tolerance, gives up or meets the cap."""
     referee = Referee(problem, cap)
-    # A peer reports a failed line search, or the referee's exception, in its own way.
-    with suppress(*([] if method in (OURS, "forward") else [Exception])):
+    try:
         METHODS[method](referee)
+    except Exception:
+        # A peer reports a failed line search, or the referee's exception, in its own way.
+        # One that fails before its first derivative was set up wrongly.
+        if method != OURS_ON_STOCK and referee.residual == math.inf and referee.seconds is None:
+            raise
     referee.stop_clock()
     return referee

@@ -74,12 +74,11 @@ def transient(cells: int, steps: int = 20, nu: float = 0.05) -> Problem:
     return Problem(rf, -1, 1, nu * dt, steps * V.dim())
 
 
-#: Each with its size in the benchmark, in cells along an edge.
-PROBLEMS: dict[str, tuple[Callable[[int], Problem], int]] = {
-    "paper": (square, 256),
-    "small-nu": (partial(square, nu=1e-4, bounds=(-1.9, 100)), 224),
-    "3d": (cube, 36),
-    "transient": (transient, 50),
+PROBLEMS: dict[str, Callable[[int], Problem]] = {
+    "paper": square,
+    "small-nu": partial(square, nu=1e-4, bounds=(-1.9, 100)),
+    "3d": cube,
+    "transient": transient,
 }
 
 
@@ -88,4 +87,4 @@ def record(name: str, cells: int) -> Problem:
     set_working_tape(Tape())
     with stop_annotating():
         continue_annotation()
-        return PROBLEMS[name][0](cells)
+        return PROBLEMS[name](cells)

@@ -105,4 +105,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    fd.PETSc.Options()["options_left"] = False  # PETSc has seen our arguments too
     main()

@@ -1,5 +1,10 @@
+import matplotlib.pyplot as plt
 import pytest
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
+from firedrake.petsc import PETSc
+
+plt.switch_backend("Agg")
+PETSc.Log.begin()  # for counts of factorisations
 
 
 @pytest.fixture(autouse=True)
@@ -9,3 +14,4 @@ def tape():
         continue_annotation()
         yield fresh
         pause_annotation()
+    plt.close("all")

@@ -3,13 +3,21 @@
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
+from firedrake.petsc import PETSc
 from pyadjoint import Block
+
+from firedrake_bilinear import SemismoothNewtonSolver
+from firedrake_bilinear.example import example_data
 
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 1e-14, "snes_stol": 1e-13}
 
 
+#: The parallel tests set this to COMM_SELF for their serial answers.
+comm = COMM_WORLD
+
+
 def square(n=4, family="P", degree=1):
-    mesh = UnitSquareMesh(n, n)
+    mesh = UnitSquareMesh(n, n, comm=comm)
     V = FunctionSpace(mesh, family, degree)
     return V, *SpatialCoordinate(mesh)
 
@@ -32,6 +40,18 @@ def convection():
     return ReducedFunctional(tracking(y, u, x0), Control(u))
 
 
+def example(n=8, nu=0.05, start=0.0, lumped=True, mesh=None, scale=1.0, parameters=None):
+    """The paper's example, as a user would tape it."""
+    source, target = example_data(mesh or UnitSquareMesh(n, n, comm=comm))
+    V = source.function_space()
+    u, y, v = Function(V).assign(float(start)), Function(V), TestFunction(V)
+    F = inner(grad(y), grad(v)) + (y**3 * abs(y) + 2 * y - source + u * y) * v
+    solve(F * dx(degree=5) == 0, y, solver_parameters=parameters or TIGHT)
+    control_measure = dx(scheme="KMV", degree=1) if lumped else dx
+    J = assemble((y - target) ** 2 / 2 * dx + Constant(nu / 2) * u**2 * control_measure)
+    return ReducedFunctional(J, Control(u), scale=scale)
+
+
 def poisson(solver_parameters=None, n=4, scale=1.0):
     V, x0, x1 = square(n)
     u, y, v = Function(V, name="source"), Function(V), TestFunction(V)
@@ -43,7 +63,7 @@ def poisson(solver_parameters=None, n=4, scale=1.0):
 
 def dirichlet_control(solver_object=False, n=6):
     V, x0, _ = square(n)
-    u, y, v = Function(V).assign(1), Function(V), TestFunction(V)
+    u, y, v = Function(V).assign(1.0), Function(V), TestFunction(V)
     F = (inner(grad(y), grad(v)) + y**3 * v) * dx
     bc = DirichletBC(V, u, "on_boundary")
     if solver_object:
@@ -101,7 +121,7 @@ def chain():
 
 def stokes(parameters=None):
     """A mixed system with a vector control; with ``parameters``, the pressure has a nullspace."""
-    mesh = UnitSquareMesh(3, 3)
+    mesh = UnitSquareMesh(3, 3, comm=comm)
     x0, x1 = SpatialCoordinate(mesh)
     W = VectorFunctionSpace(mesh, "P", 2) * FunctionSpace(mesh, "P", 1)
     u, w = Function(VectorFunctionSpace(mesh, "P", 1)), Function(W)
@@ -225,3 +245,39 @@ def largest(values):
 def assert_close(found, expected, tolerance=1e-10):
     error = largest(entries(found) - entries(expected))
     assert error <= tolerance * largest(entries(expected))
+
+
+def solver_for(rf, bounds=(-1, 1), parameters=None, **keywords):
+    problem = MinimizationProblem(rf, bounds=[bounds] * len(rf.controls))
+    return SemismoothNewtonSolver(problem, parameters, **keywords)
+
+
+def lumped_mass(function, measure=dx):
+    with stop_annotating():
+        test = TestFunction(function.function_space())
+        total = sum(test[i] for i in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
+        return entries(assemble(total * measure))
+
+
+def stock_residual(rf, control, nu, lower=-np.inf, upper=np.inf, measure=dx):
+    """The residual of the projection formula, from the stock tape alone."""
+    with stop_annotating():
+        rf(control)
+        derivative = entries(rf.derivative())
+    u, mass = entries(control), np.concatenate([lumped_mass(c, measure) for c in as_list(control)])
+    gradient = np.divide(derivative, mass, out=np.zeros_like(mass), where=mass > 1e-14)
+    return np.sqrt(mass @ (u - np.clip(u - gradient / nu, lower, upper)) ** 2)
+
+
+def dense_hessian(rf, control):
+    with stop_annotating():
+        rf(control)
+        rf.derivative()
+        V = control.function_space()
+        return np.array([entries(rf.hessian(Function(V, val=e))) for e in np.eye(V.dim())])
+
+
+def factorisations():
+    """PETSc's own count, since the start of the process."""
+    events = ("MatLUFactorNum", "MatCholFctrNum")
+    return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
