@@ -34,7 +34,5 @@ for gamma, ax in zip((3e-4, 1e-3, 4e-3), axes, strict=True):
     # Each solve leaves the tape at its result, where the next one starts.
     result = semismooth_newton(rf, -30, 30, {"l1_weight": gamma})
     plot_control(result, ax=ax)
-    ax.set_title(
-        f"γ = {gamma:g}: actuators on {1 - result.measures['zero']:.0%} of the area", pad=24
-    )
+    ax.set_title(f"γ = {gamma:g}: {1 - result.measures['zero']:.0%} in use", pad=24)
 figure.savefig("sparse_actuators.png", dpi=150)

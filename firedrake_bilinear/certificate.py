@@ -26,7 +26,7 @@ class Certificate:
     #: The measure of Σ: the nodes at a bound whose multiplier, over ν, is within the threshold.
     degenerate_measure: float
     degenerate_threshold: float
-    #: Of J'' on the inactive and degenerate nodes, over the lumped mass. Infinite if there are none.
+    #: Of J'' on the inactive and degenerate nodes, over the lumped mass; infinite without any.
     smallest_curvature: float
     curvature_accuracy: float
     direction: Any  # of that curvature, with unit norm
@@ -40,14 +40,15 @@ class Certificate:
 
     def __repr__(self) -> str:
         order = self.convergence_order
+        curvature = f"{self.smallest_curvature:.6g} ± {self.curvature_accuracy:.1e}"
         return "\n".join(
             [
                 self.verdict,
                 f"  first-order residual  {self.residual:.2e}",
                 f"  degenerate set        measure {self.degenerate_measure:.3g}"
                 f" at threshold {self.degenerate_threshold:.1e}",
-                f"  smallest curvature    {self.smallest_curvature:.6g} ± {self.curvature_accuracy:.1e}",
-                f"  order of convergence  {'too few steps to tell' if order is None else f'{order:.2f}'}",
+                f"  smallest curvature    {curvature}",
+                f"  order of convergence  {'too few steps' if order is None else f'{order:.2f}'}",
                 "This is numerical evidence about the discrete problem, not a proof.",
             ]
         )
@@ -89,14 +90,18 @@ def certify(newton: Newton, at: Iterate, residuals: Sequence[float]) -> Certific
         smallest_curvature=curvature,
         curvature_accuracy=accuracy,
         direction=controls.delist(space.functions(direction, "direction of ")),
-        convergence_order=observed_order(residuals, 1e-12 * space.norm(at.control)),
+        convergence_order=(
+            # The step that meets the tolerance is solved no further, so it counts only if it must.
+            observed_order(residuals, newton.tolerance)
+            or observed_order(residuals, 1e-12 * space.norm(at.control))
+        ),
         is_strict_local_minimum=is_strict,
         verdict=verdict,
     )
 
 
 def observed_order(residuals: Sequence[float], floor: float) -> float | None:
-    """p in rⱼ₊₁ ≈ C rⱼᵖ, from the last three residuals above the ``floor`` of rounding."""
+    """p in rⱼ₊₁ ≈ C rⱼᵖ, from the last three residuals above ``floor``."""
     usable = [residual for residual in residuals if residual > floor][-3:]
     if len(usable) < 3 or not usable[0] > usable[1] > usable[2]:
         return None

@@ -24,8 +24,8 @@ PAPER_TOLERANCE = 5e-14
 ROUNDING = 1e-13
 #: Models tried in one iteration before giving up. Each has at least twice the last one's shift.
 MAX_ATTEMPTS = 40
-#: Tiny steps that disagree with their model and leave the residual as it was, before giving up.
-MAX_NOISY_STEPS = 4
+#: Tiny steps in a row on which J contradicts its own model, before the cause is taken to be noise.
+MAX_NOISY_STEPS = 6
 
 
 class Stalled(Exception):
@@ -107,30 +107,26 @@ class SafeguardedNewton(Newton):
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         self._start, self._shift, self._passes = start, start.shift, start.passes
-        now, least, noisy = start, start.residual, 0
+        now, least, self._noisy_steps = start, start.residual, 0
         while True:
             converged = now.residual <= self.tolerance
             now = replace(now, shift=self._shift, passes=self._passes, converged=converged)
             yield now
             if now.converged:
                 return
-            if noisy == MAX_NOISY_STEPS:
-                raise Stalled(_NOISE)
-            new, is_noisy = self._step(now)
-            now = self._accept(now, new)
+            now = self._accept(now, self._step(now))
             if now.residual <= least / 2:
-                least, noisy = now.residual, 0
-            else:
-                noisy += is_noisy
+                least, self._noisy_steps = now.residual, 0
 
-    def _step(self, now: Iterate) -> tuple[Iterate, bool]:
-        """The next iterate, and whether the step to it looks like noise."""
+    def _step(self, now: Iterate) -> Iterate:
         space, u = self.space, now.control
         size = max(space.norm(u), self._start.residual)
         forcing = max(min(0.1, now.residual / size), 0.1 * self.tolerance / now.residual, 1e-8)
         self._set_accuracy(now, forcing)
         rounding, failure = ROUNDING * abs(now.value), None
         for _ in range(MAX_ATTEMPTS):
+            if self._noisy_steps >= MAX_NOISY_STEPS:
+                raise Stalled(_NOISE)
             model = self._descent(now, forcing, rounding)
             if model is None:
                 continue
@@ -138,27 +134,24 @@ class SafeguardedNewton(Newton):
             weight = space.dot(s, self.nu * s)
             predicted = model.change - self._shift * weight / 2
             slope = space.dot(now.gradient, s) + self.objective.l1_change(u, model.control)
-
             new, change, failure = self._try(now, model.control, predicted)
+
             is_resolved = predicted < -10 * rounding
             agreement = change / predicted if is_resolved else 1.0 if new else -math.inf
-            # Passes only pay where the model is as good as J itself.
-            self._passes = min(10 * self._passes, MAX_PASSES) if abs(agreement - 1) < 0.03 else 1
-            if agreement < 0.25 and weight > 0:
-                # Add some of the curvature that the model lacked along this step.
-                lacking = min(2 * (change - predicted), 10 * (self._shift * weight + abs(slope)))
-                self._shift = max(2 * self._shift, 0.3 * lacking / weight)
-            else:
-                self._relax_shift(agreement, model.exhausted)
+            # The curvature that the model lacked along this step, within reason.
+            lacking = min(2 * (change - predicted), 10 * (self._shift * weight + abs(slope)))
+            self._adapt(agreement, lacking / (weight or 1.0), model.exhausted)
+            if is_resolved and abs(agreement - 1) < 0.5:
+                self._noisy_steps = 0
+            elif failure is None and (space.norm(s) <= 1e-3 * size or not is_resolved):
+                self._noisy_steps += 1
+
             if new is None and slope < 0:
                 length = min(0.5, max(0.1, -slope / (2 * (change - slope))))
                 shortened = self.box.project(u + length * s)
                 new, _, failure = self._try(now, shortened, length * predicted)
-
             if new:
-                is_tiny = space.norm(new.control - u) <= 1e-3 * size
-                is_tiny &= now.value - new.value <= 1e-6 * max(abs(now.value), self._gain(now))
-                return new, is_tiny and not (is_resolved and abs(agreement - 1) < 0.5)
+                return new
             if space.norm(s) <= 1e-9 * size:
                 break
         raise Stalled(_NOISE if failure is None else _WALL.format(failure))
@@ -188,12 +181,17 @@ class SafeguardedNewton(Newton):
         self._shift = max(10 * self._shift, 10.0)
         return None
 
-    def _relax_shift(self, agreement: float, exhausted: bool) -> None:
-        if exhausted:
+    def _adapt(self, agreement: float, lacking: float, exhausted: bool) -> None:
+        """``agreement`` is the change in J over the change that the model predicted."""
+        # Further passes only pay where the model is as good as J itself.
+        self._passes = min(10 * self._passes, MAX_PASSES) if abs(agreement - 1) < 0.03 else 1
+        if agreement < 0.25:
+            self._shift = max(2 * self._shift, 0.3 * lacking)
+        elif exhausted:
             self._shift = max(self._shift, 1.0)
         elif agreement > 0.75:
-            self._shift /= 100 if agreement > 0.95 else 4
-            self._shift *= self._shift >= 0.01
+            shift = self._shift / (100 if agreement > 0.95 else 4)
+            self._shift = shift if shift >= 0.01 else 0.0
 
     def _try(
         self, now: Iterate, u: Array, predicted: float

@@ -144,7 +144,7 @@ def _plot_field(function: Any, ax: Any, label: str) -> Any:
     colours = fdplt.tripcolor(
         function, axes=ax, num_sample_points=3 * samples, rasterized=True, **scale
     )
-    ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.85)
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     ax.margins(0)
     return ax

@@ -1,10 +1,19 @@
+import os
+import subprocess
+
 import matplotlib.pyplot as plt
 import pytest
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 from firedrake.petsc import PETSc
 
 plt.switch_backend("Agg")
+PETSc.Options()["options_left"] = False  # PETSc has seen pytest's arguments too
 PETSc.Log.begin()  # for counts of factorisations
+
+# Starting MPI set variables behind Python's back, and they would stop a child's mpiexec.
+for entry in subprocess.check_output(["env", "-0"], text=True).split("\0"):
+    if (name := entry.partition("=")[0]) and name not in os.environ:
+        os.unsetenv(name)
 
 
 @pytest.fixture(autouse=True)

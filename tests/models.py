@@ -1,5 +1,7 @@
 """Small taped models, one for each kind of thing that people write."""
 
+import subprocess
+
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
@@ -275,6 +277,10 @@ def dense_hessian(rf, control):
         rf.derivative()
         V = control.function_space()
         return np.array([entries(rf.hessian(Function(V, val=e))) for e in np.eye(V.dim())])
+
+
+def run(*command, **options):
+    return subprocess.run(command, capture_output=True, text=True, **options)
 
 
 def factorisations():

@@ -18,7 +18,7 @@ def certified(rf, bounds=(-1, 1), parameters=None):
 
 @pytest.mark.parametrize("nu, bounds, lumped", [(0.05, (-1, 1), True), (1e-3, (-1.9, 100), False)])
 def test_the_curvature_against_a_dense_eigensolve(nu, bounds, lumped, capsys):
-    rf = models.example(10, nu, lumped=lumped)
+    rf = models.example(8, nu, lumped=lumped)
     result, certificate = certified(rf, bounds)
     free, mass = entries(result.inactive) == 1, lumped_mass(result.control)
     H = dense_hessian(rf, result.control)

@@ -3,7 +3,6 @@
 import json
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from models import assert_close, entries, factorisations, solver_for
+from models import assert_close, entries, factorisations, run, solver_for
 
 from firedrake_bilinear import CheckpointError, NotConvergedError, semismooth_newton
 from firedrake_bilinear.example import paper_example
@@ -42,8 +41,8 @@ def stop_at(iteration):
 def test_a_killed_run_resumes_on_another_number_of_ranks(tmp_path):
     path = tmp_path / "run.h5"
     command = [sys.executable, "-c", SCRIPT, str(path)]
-    assert subprocess.run([*command, "2"]).returncode == -signal.SIGKILL
-    resumed = subprocess.run(["mpiexec", "-n", "2", *command, "-1"], capture_output=True, text=True)
+    assert run(*command, "2").returncode == -signal.SIGKILL
+    resumed = run("mpiexec", "-n", "2", *command, "-1")
     assert resumed.returncode == 0, resumed.stderr
     evaluations, objectives = json.loads(resumed.stdout.splitlines()[-1])
 

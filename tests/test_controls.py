@@ -89,7 +89,8 @@ def test_a_bound_for_each_component(mixed, wrap):
     rf, _ = nearest_to(space, as_vector([x0, x1]))
     u = semismooth_newton(rf, 0.1 * x0, wrap((0.5, 0.25))).control
     assert [u.sub(i).dat.data_ro.max() for i in range(2)] == [0.5, 0.25]
-    assert errornorm(max_value(min_value(x1, 0.25), 0.1 * x0), u.sub(1)) < 0.02
+    expected = Function(V).interpolate(max_value(min_value(x1, 0.25), 0.1 * x0))
+    assert u.sub(1).dat.data_ro == pytest.approx(entries(expected))
 
 
 def test_each_control_has_its_own_bounds_cost_and_weight():

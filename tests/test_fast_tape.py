@@ -250,7 +250,8 @@ def test_a_constant_that_changes_in_time_is_replayed_as_it_ran():
     t, u, y, w, v = Constant(0.0), Function(V), Function(V), TrialFunction(V), TestFunction(V)
     for step in (1, 2, 3):
         t.assign(0.1 * step)
-        solve(w * v * dx == (y + t * x0 + u) * v * dx, y, DirichletBC(V, t, 1))
+        old = y.copy(deepcopy=True)
+        solve(w * v * dx == (old + t * x0 + u) * v * dx, y, DirichletBC(V, t, 1))
     J = tracking(y, u, 0)
     fast = FastReducedFunctional(ReducedFunctional(J, Control(u)))
     assert fast(Function(V)) == pytest.approx(float(J), rel=1e-12)
@@ -272,7 +273,8 @@ def test_an_unfamiliar_layout_means_the_stock_tape():
     rf = models.poisson()
     expected = semismooth_newton(rf, -1, 1)
     rf = models.poisson()
-    Placeholder(weight := AdjFloat(1.0))
+    placeholder = Placeholder(weight := AdjFloat(1.0))
+    placeholder.set_value(AdjFloat(1.0))
     result = semismooth_newton(ReducedFunctional(weight * rf.functional, rf.controls[0]), -1, 1)
     assert "stock tape, because it holds a Placeholder" in result.tape
     assert_close(result.control, expected.control, 1e-7)

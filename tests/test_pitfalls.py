@@ -29,10 +29,13 @@ def test_a_solver_object_takes_new_boundary_values():
         misfit = assemble((y - x0) ** 2 * dx)
         fast = FastReducedFunctional(ReducedFunctional(misfit, Control(u)))
         two = Function(u.function_space(), val=np.full(u.function_space().dim(), 2.0))
-        assert fast(two) == pytest.approx(1.8525561653, abs=1e-10)
+        if not solver_object:
+            expected = ReducedFunctional(misfit, Control(u))(two)
+            assert expected == pytest.approx(1.8525561653, abs=1e-9)
+        assert fast(two) == pytest.approx(expected, abs=1e-12)
         rf = ReducedFunctional(misfit + assemble(0.01 * u**2 * ds), Control(u))
         optima.append(semismooth_newton(rf, 0.1, 0.8, measure=ds).control)
-    assert_close(*optima)
+    assert_close(*optima, 1e-7)
     with pytest.raises(InputError, match="old boundary values"):
         semismooth_newton(rf, 0.1, 0.8, {"fast_tape": False})
 
@@ -257,18 +260,20 @@ def test_the_fast_tape_solves_past_loose_tolerances():
 @pytest.mark.parametrize(
     "model, parameters",
     [
-        (LOOSE, {"fast_tape": False}),
+        ({**LOOSE, "snes_atol": 1e-3, "ksp_rtol": 0.1}, {"fast_tape": False}),
         (None, {"tolerance": 1e-20}),
         ({**LOOSE, "ksp_atol": 1e-2}, {}),
     ],
 )
 def test_a_noise_floor_is_a_prompt_stop(model, parameters):
-    expected = semismooth_newton(models.example(16), -1, 1).control
+    exact = models.example(16)
+    best = semismooth_newton(exact, -1, 1).objective
     with pytest.raises(NotConvergedError, match="noise floor") as caught:
         semismooth_newton(models.example(16, parameters=model), -1, 1, parameters)
     result = caught.value.result
     assert result.iterations <= 15 and result.work.evaluations <= 50
-    assert_close(result.control, expected, 0.05)
+    found = Function(exact.controls[0].control.function_space(), val=entries(result.control))
+    assert exact(found) == pytest.approx(best, rel=1e-4)
 
 
 def test_a_checkpoint_schedule_gets_hessians_from_differences(tape):

@@ -11,7 +11,7 @@ from petsctools import OptionsManager
 
 from ..control_space import Array
 from ..errors import EvaluationError
-from .solver_options import MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
+from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
 from .workspace import Workspace, same_point
 
 if TYPE_CHECKING:
@@ -119,6 +119,9 @@ class AssembledJacobian:
         except PETSc.Error as error:
             if error.ierr not in _BREAKDOWNS:
                 raise
+            if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
+                for event in ("MatCholFctrNum", "PCSetUp"):
+                    PETSc.Log.Event(event).end()
             return False
         if pc.getFailedReason():
             return False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ..control_space import Array
 from .assembled_jacobian import AssembledJacobian
 from .delegated_jacobian import DelegatedJacobian
-from .forms import FormTemplate, terminals, vanishes
+from .forms import FormTemplate, signature, terminals, vanishes
 from .solver_options import SolverOptions
 from .variables import Layout, Slot, Unrecognised, read, write
 from .workspace import Jacobian, Workspace
@@ -54,8 +54,13 @@ class Equation:
         if vanishes(jacobian):
             raise Unrecognised("an equation does not depend on its unknown")
         self.is_linear = inputs[-1] not in jacobian.coefficients()
-        used = {*terminals(jacobian), *(terminals(preconditioner) if preconditioner else ())}
-        self.jacobian_inputs = [i for i, terminal in enumerate(inputs) if terminal in used]
+        used = [*terminals(jacobian), *(terminals(preconditioner) if preconditioner else ())]
+        place = {id(terminal): i for i, terminal in enumerate(inputs)}
+        self.jacobian_inputs = list(dict.fromkeys(place[id(terminal)] for terminal in used))
+        #: Equal for equations that differ only in their sources, which can share a factorisation.
+        self.jacobian_key: Hashable = (
+            self if preconditioner else (signature(jacobian), options.key, conditions_key(bcs))
+        )
         self._jacobian_slots = [Slot.like(inputs[i]) for i in self.jacobian_inputs]
         mapping = {
             inputs[i]: slot.placeholder
@@ -144,6 +149,13 @@ class Equation:
         finally:
             solver.snes.destroy()
         return read(state)
+
+
+def conditions_key(bcs: Sequence[Any]) -> Hashable:
+    """Equal for conditions on the same nodes. A subclass may choose its nodes in any way."""
+    return tuple(
+        (bc._indices, bc.sub_domain) if type(bc) is fd.DirichletBC else id(bc) for bc in bcs
+    )
 
 
 def _component(function: Any, bc: Any) -> Any:

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from tsfc.ufl_utils import extract_firedrake_constants, hash_expr

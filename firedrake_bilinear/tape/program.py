@@ -187,6 +187,14 @@ class Program:
                 raise Unrecognised("an assignment from an array")
         return PointwiseStep(partials, inputs, output)
 
+    def _assign_constant(self, block: Any) -> Step:
+        # Its own replay would write to the user's Constant.
+        if block.assigned_list:
+            raise Unrecognised("a Constant assigned from a list")
+        source = self._input(block.get_dependencies()[0])
+        identity, _ = formulas.of_assignment(0.0)
+        return PointwiseStep(identity, [source], self._result(block.get_outputs()[0]))
+
     def _arithmetic(self, block: Any) -> Step:
         inputs = [self._input(node) for node in block.get_dependencies()]
         if not all(isinstance(variable.like, Number) for variable in inputs):
@@ -263,6 +271,7 @@ _TRANSLATIONS: dict[type, Callable[[Program, Any], Step]] = {
     stock.AssembleBlock: Program._assemble,
     stock.FunctionAssignBlock: Program._assign,
     CofunctionAssignBlock: Program._assign,
+    stock.ConstantAssignBlock: Program._assign_constant,
     AdjFloatExprBlock: Program._arithmetic,
     stock.SubfunctionBlock: Program._subfunction,
     stock.FunctionMergeBlock: Program._merge,

@@ -47,6 +47,7 @@ class SolveStep(Step):
         self._is_lifted = bool(active_positions(boundary_values))
         self.is_linear = equation.template.is_linear
         # Steps whose Jacobians depend on the same variables have the same Jacobian.
+        self._kind = workspace.kind(equation.jacobian_key)
         self._key = tuple([*data, output][i] for i in equation.jacobian_inputs)
         self._good_point: tuple[Array, ...] | None = None
         self.multiplier: Array | None = None  # λ
@@ -157,7 +158,7 @@ class SolveStep(Step):
 
     def _fetch_jacobian(self) -> Jacobian:
         build = partial(self.equation.new_jacobian, self._workspace)
-        return self._workspace.jacobian(self.equation, self._key, build)
+        return self._workspace.jacobian(self._kind, self._key, build)
 
     def _jacobian(self) -> Jacobian:
         """The Jacobian at the solution."""

@@ -24,7 +24,8 @@ CHOLMOD = {
     "mat_cholmod_final_asis": False,
     "mat_cholmod_print": 0,
 }
-MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # counts every pivot
+# The two controls make MUMPS count its negative and its zero pivots.
+MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
 PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 MULTIGRID = {"pc_type": "gamg"}
 

@@ -101,11 +101,11 @@ class PointwiseStep(Step):
         return function(*(self._broadcast(v.value) for v in self.inputs))
 
     def _broadcast(self, values: Array) -> Array:
-        size = self.output.layout.size if self.output.layout else 1
+        size = self.output.size
         return values if values.size in (1, size) else np.resize(values, size)
 
     def _fill(self, values: Any) -> Array:
-        size = self.output.layout.size if self.output.layout else 1
+        size = self.output.size
         return values if np.shape(values) == (size,) else np.full(size, values, dtype=float)
 
     def _collect(self, i: int, values: Array) -> Array:
@@ -153,7 +153,7 @@ class SpliceStep(Step):
         self._pieces = pieces
 
     def _gather(self, attribute: str) -> Array:
-        result = _zeros(self.output)
+        result = np.zeros(self.output.size)
         for variable, source, target in self._pieces:
             if (values := getattr(variable, attribute)) is not None:
                 result[target] = values[source]
@@ -163,7 +163,7 @@ class SpliceStep(Step):
         values = getattr(self.output, attribute)
         for variable, source, target in self._pieces:
             if variable.active and values is not None:
-                term = _zeros(variable)
+                term = np.zeros(variable.size)
                 term[source] = values[target]
                 setattr(variable, attribute, add(getattr(variable, attribute), term))
 
@@ -178,8 +178,3 @@ class SpliceStep(Step):
 
     def second(self) -> None:
         self._scatter("second")
-
-
-def _zeros(variable: Variable) -> Array:
-    assert variable.layout
-    return np.zeros(variable.layout.size)

@@ -11,7 +11,7 @@ import ufl
 from firedrake.adjoint_utils import blocks as stock
 
 from ..errors import InputError
-from .equation import Equation
+from .equation import Equation, conditions_key
 from .forms import signature, terminals, vanishes
 from .solver_options import SolverOptions
 from .variables import Unrecognised
@@ -54,9 +54,7 @@ class TapedSolve:
         return (
             tuple(form and signature(form) for form in self._forms),
             tuple(tuple(place.get(id(t)) for t in group) for group in self._terminals),
-            tuple(
-                (bc._indices, bc.sub_domain) if type(bc) is fd.DirichletBC else id(bc) for bc in bcs
-            ),
+            conditions_key(bcs),
             self._options.key,
         )
 

@@ -43,7 +43,7 @@ class Timeline:
         self.bystanders = self._bystanders(everything)
 
     def version(self, terminal: Any, block: Any) -> Any:
-        """The block variable of ``terminal`` as ``block`` saw it, or ``None`` for its live value."""
+        """The block variable of ``terminal`` that ``block`` saw, or ``None`` for its live value."""
         if isinstance(terminal, fd.Constant) and id(terminal) not in self._varying:
             return None
         node = self._last_write(terminal, block) or self._initial.get(id(terminal))

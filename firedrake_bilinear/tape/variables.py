@@ -91,6 +91,10 @@ class Variable:
         return self.layout.is_scalar if self.layout else isinstance(self.like, Number)
 
     @property
+    def size(self) -> int:
+        return self.layout.size if self.layout else math.prod(getattr(self.like, "ufl_shape", ()))
+
+    @property
     def is_numeric(self) -> bool:
         """Whether it has entries, unlike a mesh or a boundary condition."""
         return self.layout is not None or isinstance(self.like, Number | fd.Constant)

@@ -41,23 +41,26 @@ class Workspace:
     work: Work = field(default_factory=Work)
     _kept: dict[Hashable, Jacobian] = field(default_factory=dict)
     _spares: dict[Hashable, Jacobian] = field(default_factory=dict)
+    _kinds: dict[Hashable, int] = field(default_factory=dict)
     _full: bool = False
 
-    def jacobian(
-        self, equation: Hashable, key: Hashable, build: Callable[[], Jacobian]
-    ) -> Jacobian:
-        """The Jacobian kept for ``key`` or, past the budget, one that the equation's steps share."""
-        if (equation, key) in self._kept:
-            return self._kept[equation, key]
+    def kind(self, key: Hashable) -> int:
+        """A small stand-in for the signature of a Jacobian, which is slow to compare."""
+        return self._kinds.setdefault(key, len(self._kinds))
+
+    def jacobian(self, kind: int, key: Hashable, build: Callable[[], Jacobian]) -> Jacobian:
+        """The Jacobian kept for ``key`` or, past the budget, one that its whole kind shares."""
+        if (kind, key) in self._kept:
+            return self._kept[kind, key]
         if not self._full:
             sizes = [jacobian.memory for jacobian in self._kept.values()]
             self._full = sum(sizes) + max(sizes, default=0) > self.budget
         if not self._full:
-            return self._kept.setdefault((equation, key), build())
-        self._spares[equation] = self._spares.pop(equation, None) or build()
+            return self._kept.setdefault((kind, key), build())
+        self._spares[kind] = self._spares.pop(kind, None) or build()
         if len(self._spares) > SPARES:
             self._spares.pop(next(iter(self._spares))).destroy()
-        return self._spares[equation]
+        return self._spares[kind]
 
     def release(self) -> None:
         """Free every matrix and factorisation. They are rebuilt on demand."""
