@@ -20,7 +20,7 @@ from firedrake.adjoint import (
 from firedrake_bilinear.example import example_data
 
 #: In 3D a factorisation would slow every method tenfold, so the tape itself asks for multigrid.
-MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01, "ksp_rtol": 1e-10}
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ CHOLMOD = {
 # The two controls make MUMPS count its negative and its zero pivots.
 MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
 PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-MULTIGRID = {"pc_type": "gamg"}
+MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros of regular meshes
 
 _DIRECT = ("lu", "cholesky")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
