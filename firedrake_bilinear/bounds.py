@@ -33,7 +33,7 @@ def read_bounds(
              "the upper bound", "Use None for no bound."),
         )  # fmt: skip
     for mask, cause, mend in faults:
-        for field, count in zip(space.fields, space.sum_by_field(mask * 1.0), strict=True):
+        for field, count in zip(space.fields, space.sum_by_field(mask), strict=True):
             if count:
                 raise InputError(
                     f"At {count:.0f} nodes of control {field.control}, {cause}. {mend}"
@@ -51,13 +51,18 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
         return np.full(size, default)
     if isinstance(bound, fd.Constant):
         bound = bound.values().reshape(bound.ufl_shape)
-    if isinstance(bound, Real | np.ndarray | tuple) and np.asarray(bound).dtype.kind in "iuf":
-        if np.shape(bound) not in ((), V.value_shape):
+    if isinstance(bound, tuple):
+        bound = tuple(default if entry is None else entry for entry in bound)
+        if any(isinstance(entry, ufl.core.expr.Expr) for entry in bound):
+            bound = fd.as_vector(bound)
+    if isinstance(bound, Real | np.ndarray | tuple):
+        values = np.asarray(bound, dtype=float)
+        if values.shape not in ((), V.value_shape):
             raise InputError(
-                f"{name} has shape {np.shape(bound)}, but the control's values have shape "
+                f"{name} has shape {values.shape}, but the control's values have shape "
                 f"{V.value_shape}. Give nodal values as a Function."
             )
-        return np.resize(np.asarray(bound, dtype=float), size)
+        return np.resize(values, size)
     if not isinstance(bound, ufl.core.expr.Expr):
         raise InputError(
             f"{name} is a {type(bound).__name__}. "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .control_space import Array, Mask
-from .newton import Iterate, Newton
+from .newton import Newton
 from .spectrum import smallest_eigenpair
 
 #: Curvature below this share of the largest cannot be told from zero.
@@ -54,8 +54,11 @@ class Certificate:
         )
 
 
-def certify(newton: Newton, at: Iterate, residuals: Sequence[float]) -> Certificate:
+def certify(newton: Newton, u: Array, residuals: Sequence[float]) -> Certificate:
     objective, space, box, nu = newton.objective, newton.space, newton.box, newton.nu
+    objective.functional.set_accuracy(hessian=1e-11)
+    at = newton.iterate(u, objective.cost(u), objective.gradient())
+    objective.accept(at.gradient)
     q = at.control - at.gradient / nu
     # A node is degenerate if an error of this size in q could move it into another set.
     error = space.max(np.abs(at.control - box.prox(q, nu)))

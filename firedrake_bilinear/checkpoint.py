@@ -10,6 +10,7 @@ import json
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from itertools import count
@@ -119,7 +120,20 @@ class Checkpoint:
         history = [Record(**record) for record in contents["history"]]
         return Saved(control, history, contents["tikhonov"], contents["shift"], contents["passes"])
 
-    def keep_copy(self) -> Path:
+    def confirm(self, saved: Saved, value: float) -> bool:
+        """Whether ``value`` is the objective that was saved. If not, warn and keep a copy."""
+        stored, first = saved.history[-1].objective, saved.history[0].objective
+        if abs(value - stored) <= 1e-9 * max(abs(stored), 1e-3 * abs(first)):
+            return True
+        warnings.warn(
+            f"The checkpoint {self.path} has the objective {stored!r}, but the tape now gives "
+            f"{value!r}: the problem has changed. A new run starts from its control, and the "
+            f"old file is kept as {self._keep_copy()}.",
+            stacklevel=4,
+        )
+        return False
+
+    def _keep_copy(self) -> Path:
         """Copy the file to the first free name of the form ``<name>.<number>``."""
 
         def copy() -> Path:

@@ -50,6 +50,10 @@ class ControlSpace:
     """``measures`` says where each control acts; ``None`` is its whole mesh."""
 
     def __init__(self, controls: Sequence[Any], measures: Sequence[Any]) -> None:
+        if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+            raise InputError(
+                "Bounds need real numbers, but this Firedrake was built for complex ones."
+            )
         for i, control in enumerate(controls):
             _check_control(i, control)
         self.spaces = [control.function_space() for control in controls]
@@ -97,7 +101,7 @@ class ControlSpace:
         sizes = [field.entries.stop - field.entries.start for field in self.fields]
         return np.repeat(np.asarray(values, dtype=float), sizes)
 
-    def sum_by_field(self, vector: Array) -> Array:
+    def sum_by_field(self, vector: Array | Mask) -> Array:
         return np.asarray(
             self.comm.allreduce(np.array([vector[f.entries].sum() for f in self.fields]))
         )

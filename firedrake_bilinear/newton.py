@@ -49,6 +49,8 @@ class Newton:
     """What the two algorithms share. ``tikhonov`` has ν for each field."""
 
     SUCCESS = "the residual is within the tolerance"
+    MEND = "Run check_tape"
+    STATE_ACCURACY = ROUNDING
 
     def __init__(self, objective: Objective, tikhonov: list[float], tolerance: float) -> None:
         self.objective, self.space, self.box = objective, objective.space, objective.box
@@ -75,6 +77,8 @@ class PaperNewton(Newton):
     """Algorithms 2 and 3 of the paper: full steps, exact solves, and its stopping rule."""
 
     SUCCESS = "the step or the change in J is at the level of rounding"
+    MEND = "The default algorithm is safeguarded against this"
+    STATE_ACCURACY = PAPER_TOLERANCE
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         objective, now = self.objective, start

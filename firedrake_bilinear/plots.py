@@ -150,7 +150,7 @@ def _plot_field(function: Any, ax: Any, label: str) -> Any:
     return ax
 
 
-def _outline(indicator: Any, ax: Any, label: str, style: str, colour: str) -> Any:
+def _outline(indicator: Any, ax: Any, label: str, style: Any, colour: str) -> Any:
     mesh = indicator.function_space().mesh()
     V = fd.FunctionSpace(mesh, "CG", 1)
     if indicator.function_space() != V:  # a contour needs a continuous function

@@ -130,9 +130,7 @@ class BilinearControlProblem:
     def _weak_form(self, reaction: Any, diffusion: Any, flux: Any) -> Any:
         mesh, y, v = self.mesh, self._y, fd.TestFunction(self.state_space)
         if isinstance(diffusion, list | tuple | np.ndarray):
-            diffusion = fd.as_matrix(
-                np.asarray(diffusion).tolist() if isinstance(diffusion, np.ndarray) else diffusion
-            )
+            diffusion = fd.as_matrix(diffusion)
         square = (mesh.geometric_dimension,) * 2
         diffusion = self._checked("diffusion", 1.0 if diffusion is None else diffusion, (), square)
         integrand = fd.dot(fd.grad(y), diffusion * fd.grad(v)) + (reaction + self._u * y) * v
@@ -169,8 +167,8 @@ class BilinearControlProblem:
         a0 = self._minimum(owned_entries(least))
         if not a0 + alpha > 0:
             warnings.warn(
-                f"The data break a₀ + α > 0: ∂a/∂y comes down to a₀ = {a0:g}, and the lower bound to "
-                f"α = {alpha:g}. The state equation may have no solution for some controls; "
-                f"a lower bound above {0 - a0:g} would guarantee one.",
+                f"The data break a₀ + α > 0: ∂a/∂y comes down to a₀ = {a0:g}, and the lower "
+                f"bound to α = {alpha:g}. The state equation may have no solution for some "
+                f"controls; a lower bound above {0 - a0:g} would guarantee one.",
                 stacklevel=3,
             )

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from .newton import Iterate, Newton
 from .tape import Work
 
 
@@ -57,7 +61,7 @@ class Result:
         sets = ", ".join(
             f"{size / total:.1%} {name}" for name, size in self.measures.items() if size
         )
-        work = self.work
+        work = f"{self.work.evaluations} evaluations, {self.work.hessian_actions} Hessian actions"
         return "\n".join(
             [
                 f"{'Converged' if self.converged else 'Not converged'}: {self.reason}",
@@ -65,7 +69,51 @@ class Result:
                 f"  residual    {self.residual:.2e}",
                 f"  iterations  {self.iterations}",
                 f"  sets        {sets}",
-                f"  work        {work.evaluations} evaluations, {work.hessian_actions} Hessian actions",
+                f"  work        {work}",
                 f"  derivatives {self.tape}",
             ]
         )
+
+
+def summarise(newton: Newton, at: Iterate, history: list[Record], reason: str) -> Result:
+    """The result at the iterate ``at``, where the tape must stand."""
+    objective, nu = newton.objective, newton.nu
+    space, box, functional = objective.space, objective.box, objective.functional
+    sets = box.sets(at.control - at.gradient / nu, nu)
+    active = ~sets.inactive & space.support
+    lower = active & (sets.value == box.lower)
+    upper = active & (sets.value == box.upper) & ~lower
+    masks = {"lower": lower, "upper": upper, "zero": active & ~lower & ~upper}
+    masks["inactive"] = sets.inactive
+
+    def functions(vector: Any, prefix: str) -> Any:
+        return functional.controls.delist(space.functions(vector, prefix))
+
+    state, adjoint = functional.last_solve() if math.isfinite(at.value) else (None, None)
+    fault = objective.hessian_fault
+    differences = f"; Hessian actions from differences of derivatives, because {fault}"
+    largest_nu = [0.0] * len(space.spaces)
+    for field, value in zip(space.fields, newton.tikhonov, strict=True):
+        largest_nu[field.control] = max(largest_nu[field.control], value)
+    return Result(
+        control=functions(at.control, ""),
+        objective=objective.sign * at.value,
+        residual=at.residual,
+        converged=at.converged,
+        reason=reason,
+        history=history,
+        active_lower=functions(lower, "lower-active "),
+        active_upper=functions(upper, "upper-active "),
+        active_zero=functions(masks["zero"], "zero-active "),
+        active=functions(active, "active "),
+        inactive=functions(sets.inactive, "inactive "),
+        multiplier=functions(
+            np.where(active, -at.gradient, sets.slope * sets.inactive), "multiplier of "
+        ),
+        state=state,
+        adjoint=adjoint,
+        measures={name: space.measure(mask) for name, mask in masks.items()},
+        tikhonov=functional.controls.delist(largest_nu),
+        tape=functional.description + (differences if fault else ""),
+        work=replace(functional.work),
+    )

@@ -63,21 +63,22 @@ def smallest_eigenpair(objective: Objective, nodes: Mask, max_actions: int = 100
     return ritz
 
 
-def estimate_tikhonov(objective: Objective, u: Array, gradient: Array) -> Array:
+def estimate_tikhonov(objective: Objective, u: Array, gradient: Array) -> list[float]:
     """ν for each field. The Hessian is ν plus a smoothing operator, so rough vectors see only ν."""
     space, box = objective.space, objective.box
     probe = _white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
+    objective.functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
     image = objective.hessian(probe) * (probe != 0)
     probe = probe * (image != 0)
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
         steepest = space.max(np.abs(gradient)) or 1.0
-        return np.full(len(space.fields), steepest / (space.max(np.abs(u)) or 1.0))
+        return [steepest / (space.max(np.abs(u)) or 1.0)] * len(space.fields)
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
     estimates[images == 0] = estimates.max()
     nu = space.spread_fields(estimates)
     if space.norm(image / nu - probe) <= 0.5 * space.norm(probe):
-        return np.asarray(estimates)
+        return [float(nu) for nu in estimates]
 
     # A few large eigenvalues dominate the image. The median of the spectrum ignores them.
     scale = (probe != 0) / np.sqrt(nu)
@@ -85,7 +86,8 @@ def estimate_tikhonov(objective: Objective, u: Array, gradient: Array) -> Array:
     order = np.argsort(np.abs(ritz.values))
     magnitudes = np.abs(ritz.values[order])
     median = magnitudes[np.searchsorted(np.cumsum(ritz.weights[order]), 0.5)]
-    return np.asarray(estimates * (max(median, 1e-6 * magnitudes[-1]) or 1.0))
+    correction = max(median, 1e-6 * magnitudes[-1]) or 1.0
+    return [float(nu * correction) for nu in estimates]
 
 
 def _white(space: ControlSpace, noise: Array) -> Array:

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
@@ -16,6 +15,7 @@ from .control_space import Array, ControlSpace
 from .errors import EvaluationError
 from .objective import Objective
 from .solver import bounded_problem
+from .start import taped_control
 from .tape import DEFAULT_MEMORY_BUDGET, choose_functional, taped_value
 
 _ADVICE = {
@@ -68,8 +68,7 @@ def check_tape(rf: Any, lower: Any = None, upper: Any = None, *, quiet: bool = F
     with stop_annotating():
         space = ControlSpace([control.control for control in rf.controls], [None] * len(pairs))
         box = Box(*read_bounds(space, *zip(*pairs, strict=True)), np.zeros(space.size))
-        values = zip(space.spaces, rf.controls, strict=True)
-        u = space.read([fd.Function(V).assign(control.tape_value()) for V, control in values])
+        u = taped_control(rf, space)
         recorded = taped_value(rf)
         functional = choose_functional(
             rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET, reuse=True

@@ -50,13 +50,14 @@ class Referee:
             total += self.mass @ (u - np.clip(q, problem.lower, problem.upper)) ** 2
         return math.sqrt(control.comm.allreduce(total))
 
-    def functional(self, riesz_map: Any) -> Any:
+    def functional(self, scaled: bool = True) -> Any:
         """The problem's tape, scaled so that the Hessian is close to the identity in ℓ².
 
         That makes a peer's first step the projection formula, which saves it several iterations.
         """
-        rf, scale = self.problem.rf, 1 / (self.problem.tikhonov * float(np.median(self.mass)))
-        controls = [Control(c.control, riesz_map=riesz_map) for c in rf.controls]
+        rf = self.problem.rf
+        scale = 1 / (self.problem.tikhonov * float(np.median(self.mass))) if scaled else 1.0
+        controls = [Control(c.control, riesz_map="l2") for c in rf.controls]
 
         def after_derivative(value: float, derivatives: Any, point: Any) -> Any:
             now = time.perf_counter()
@@ -99,8 +100,8 @@ def ours(referee: Referee, fast_tape: bool) -> None:
     SemismoothNewtonSolver(problem, parameters, callback=watch).solve()
 
 
-def lbfgsb(referee: Referee) -> None:
-    rf, problem = referee.functional("l2"), referee.problem
+def lbfgsb(referee: Referee, scaled: bool = True) -> None:
+    rf, problem = referee.functional(scaled), referee.problem
     bounds = [[bound] * len(rf.controls) for bound in (problem.lower, problem.upper)]
     options = {"ftol": 0, "gtol": 0, "maxcor": 30, "maxiter": 10**6}
     minimize(rf, method="L-BFGS-B", bounds=bounds, options=options)
@@ -108,7 +109,7 @@ def lbfgsb(referee: Referee) -> None:
 
 def tao(referee: Referee, **parameters: Any) -> None:
     never_content = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 0, "tao_max_it": 10**6}
-    TAOSolver(referee.bounded(referee.functional("l2")), {**never_content, **parameters}).solve()
+    TAOSolver(referee.bounded(referee.functional()), {**never_content, **parameters}).solve()
 
 
 def rol(referee: Referee) -> None:
@@ -122,7 +123,7 @@ def rol(referee: Referee) -> None:
         "General": {"Krylov": {"Relative Tolerance": 1e-2, "Absolute Tolerance": 1e6}},
         "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 10**6},
     }
-    ROLSolver(referee.bounded(referee.functional("l2")), parameters, inner_product="l2").solve()
+    ROLSolver(referee.bounded(referee.functional()), parameters, inner_product="l2").solve()
 
 
 def forward(referee: Referee) -> None:
@@ -140,6 +141,7 @@ METHODS: dict[str, Callable[[Referee], None]] = {
     OURS: partial(ours, fast_tape=True),
     OURS_ON_STOCK: partial(ours, fast_tape=False),
     "SciPy L-BFGS-B": lbfgsb,
+    "SciPy L-BFGS-B, unscaled": partial(lbfgsb, scaled=False),
     "TAO blmvm": partial(tao, tao_type="blmvm", tao_blmvm_mat_lmvm_hist_size=30),
     "TAO bnls": partial(tao, tao_type="bnls", **_NEWTON_KRYLOV),
     "TAO bntr": partial(tao, tao_type="bntr", **_NEWTON_KRYLOV),

@@ -57,7 +57,7 @@ def cube(cells: int) -> Problem:
 
 
 def transient(cells: int, steps: int = 20, nu: float = 0.05) -> Problem:
-    """The example with a time derivative: implicit Euler on (0, 1), with a control for each step."""
+    """The example with a time derivative: implicit Euler on (0, 1), and a control a step."""
     source, target = example_data(fd.UnitSquareMesh(cells, cells))
     V, dt = source.function_space(), 1 / steps
     u, y, old, v = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V)

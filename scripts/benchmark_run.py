@@ -16,7 +16,14 @@ SIZES = {"paper": 256, "small-nu": 224, "3d": 36, "transient": 50}
 UNIT = "one forward solve"
 OURS = "firedrake_bilinear"
 OURS_ON_STOCK = "firedrake_bilinear, stock tape"
-PEERS = ("SciPy L-BFGS-B", "TAO blmvm", "TAO bnls", "TAO bntr", "ROL Lin-Moré")
+PEERS = (
+    "SciPy L-BFGS-B",
+    "SciPy L-BFGS-B, unscaled",
+    "TAO blmvm",
+    "TAO bnls",
+    "TAO bntr",
+    "ROL Lin-Moré",
+)
 # These three start from the meshes alone, so taping is on the clock.
 FROM_DATA = "BilinearControlProblem"
 COARSE_TO_FINE = "coarse to fine"

@@ -15,7 +15,8 @@ def markdown(header: Sequence[str], rows: Rows) -> str:
 def latex(header: Sequence[str], rows: Rows, caption: str) -> str:
     body = "".join(f"    {' & '.join(row)} \\\\\n" for row in rows)
     return (
-        f"\\begin{{table}}\n  \\centering\\footnotesize\n  \\begin{{tabular}}{{{'r' * len(header)}}}\n"
+        "\\begin{table}\n  \\centering\\footnotesize\n"
+        f"  \\begin{{tabular}}{{{'r' * len(header)}}}\n"
         f"    {' & '.join(header)} \\\\ \\hline\n{body}"
         f"  \\end{{tabular}}\n  \\caption{{{caption}}}\n\\end{{table}}\n"
     )

@@ -61,10 +61,12 @@ def cube(repeats: int) -> list[list[str]]:
         ("3d", cells, FROM_DATA, ranks) for cells, ranks in ((46, 1), (46, 2), (99, 1), (99, 2))
     ]
     small, small_pair, large, large_pair = medians(jobs, repeats)
-    growth = f"time {large.seconds / small.seconds:.1f}-fold, memory {large.memory / small.memory:.1f}-fold"
+    time, memory = large.seconds / small.seconds, large.memory / small.memory
+    growth = f"time {time:.1f}-fold, memory {memory:.1f}-fold"
     rows = []
     for one, two in ((small, small_pair), (large, large_pair)):
-        figures = f"{one.seconds:.1f} s, {one.memory:.0f} MiB; {one.seconds / two.seconds:.2f} × as fast on two ranks"
+        speed_up = f"{one.seconds / two.seconds:.2f} × as fast on two ranks"
+        figures = f"{one.seconds:.1f} s, {one.memory:.0f} MiB; {speed_up}"
         rows.append([f"3D, {one.unknowns:,} unknowns", figures])
     return [
         *rows,

@@ -9,7 +9,12 @@ from firedrake.petsc import PETSc
 from models import TIGHT, assert_close, entries, factorisations, number, smooth, square, tracking
 from pyadjoint.placeholder import Placeholder
 
-from firedrake_bilinear import BilinearControlProblem, FastReducedFunctional, semismooth_newton
+from firedrake_bilinear import (
+    BilinearControlProblem,
+    FastReducedFunctional,
+    InputError,
+    semismooth_newton,
+)
 from firedrake_bilinear.example import paper_example
 from firedrake_bilinear.tape import solver_options
 
@@ -79,7 +84,11 @@ def test_products_of_numbers_in_assign_have_curvature():
     V, x0, _ = square()
     k, u = number(V.mesh(), 1.0), Function(V).assign(0.5)
     product = Function(V).assign(k * u + k**2 - u / (1 + k))
-    assert_taylor(ReducedFunctional(assemble((product - x0) ** 2 * dx), [Control(k), Control(u)]))
+    rf = ReducedFunctional(assemble((product - x0) ** 2 * dx), [Control(k), Control(u)])
+    assert_taylor(rf)
+    fast = FastReducedFunctional(rf)
+    fast([k.assign(0.0), u])
+    assert np.isfinite(entries(fast.hessian([k, u]))).all()
 
 
 def test_boundary_expressions_and_overlapping_conditions_are_differentiated():
@@ -87,7 +96,10 @@ def test_boundary_expressions_and_overlapping_conditions_are_differentiated():
     k, u, y, v = number(V.mesh(), 1.0), Function(V), Function(V), TestFunction(V)
     bcs = [DirichletBC(V, u, (1, 3)), DirichletBC(V, k**2 * x0 + u, 3), DirichletBC(V, k, 2)]
     solve((inner(grad(y), grad(v)) + y**3 * v) * dx == 0, y, bcs)
-    assert_taylor(ReducedFunctional(assemble((y - x1) ** 2 * dx), [Control(k), Control(u)]))
+    rf = ReducedFunctional(assemble((y - x1) ** 2 * dx), [Control(k), Control(u)])
+    assert_taylor(rf)
+    with pytest.raises(InputError, match="expression in a DirichletBC"):
+        semismooth_newton(rf, parameters={"fast_tape": False})
 
 
 def test_the_papers_formulas_for_the_first_and_second_derivative():

@@ -70,6 +70,8 @@ def test_a_diverging_trial_is_shortened(fast):
     result = semismooth_newton(rf, -50, 50, {"fast_tape": fast, "tikhonov": 0.01})
     assert min(tried) < 0
     assert entries(result.control) == pytest.approx(0.25, abs=1e-9)
+    for value in (4.0, 16.0):  # the user's functional is none the worse for it
+        assert rf(u.assign(value, annotate=False)) == pytest.approx((value**-0.5 - 2) ** 2)
 
 
 def test_a_trial_where_the_functional_is_not_finite_is_shortened():
@@ -138,8 +140,8 @@ def test_data_changed_through_another_control_are_seen():
 
 @pytest.mark.parametrize("fast", [True, False])
 def test_no_block_is_added_to_any_tape(tape, fast):
-    expected = semismooth_newton(models.heat(), -1, 1)
-    rf = models.heat()
+    expected = semismooth_newton(models.heat(steps=2, n=2), -1, 1)
+    rf = models.heat(steps=2, n=2)
     blocks = len(tape.get_blocks())
     with set_working_tape(Tape()) as other:
         solver = solver_for(rf, parameters={"fast_tape": fast})

@@ -11,6 +11,7 @@ from petsctools import OptionsManager
 
 from ..control_space import Array
 from ..errors import EvaluationError
+from .failures import BREAKDOWNS
 from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
 from .workspace import Workspace, same_point
 
@@ -117,7 +118,7 @@ class AssembledJacobian:
                 pc.setUpOnBlocks()
                 pc.setReusePreconditioner(True)
         except PETSc.Error as error:
-            if error.ierr not in _BREAKDOWNS:
+            if error.ierr not in BREAKDOWNS:
                 raise
             if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
                 for event in ("MatCholFctrNum", "PCSetUp"):
@@ -169,7 +170,3 @@ class AssembledJacobian:
         vectors = 2 * FACTORISATION_COST * self._x.local_size
         size = 12 * entries + 16 * factor + 8 * vectors + 2**18
         return float(self._equation.layout.comm.allreduce(size, MPI.MAX))
-
-
-# PETSc's codes for a zero pivot in LU and in Cholesky, a floating-point fault, and no convergence.
-_BREAKDOWNS = (71, 81, 72, 91)

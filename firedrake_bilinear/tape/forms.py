@@ -83,7 +83,7 @@ class Template:
             self.adjoint[i] = self._dual((gradient, self.weight))
             self.second[i] = self._dual((curvature, self.weight), (first_order, self.second_weight))
 
-    def load(self, values: Sequence[Array]) -> None:
+    def load(self, values: Sequence[Array | None]) -> None:
         for slot, entries in zip(self.slots, values, strict=True):
             slot.load(entries)
 

@@ -41,6 +41,11 @@ def of_assignment(expression: Any) -> tuple[Partials, list[Any]]:
             operand, indices = node.ufl_operands
             if all(isinstance(index, ufl.classes.Index) for index in indices):
                 return outline(operand)  # how UFL spells a scalar times a vector
+        if isinstance(node, ufl.classes.Power) and isinstance(
+            node.ufl_operands[1], ufl.classes.RealValue
+        ):
+            # With a symbol for the exponent, the derivative would divide by the base.
+            return (type(node), outline(node.ufl_operands[0]), repr(float(node.ufl_operands[1])))
         if type(node) not in _OPERATORS:
             raise Unrecognised(f"an assignment uses {type(node).__name__}")
         return (type(node), *map(outline, node.ufl_operands))
@@ -63,6 +68,8 @@ def _assignment_partial(outline: Any, count: int, by: tuple[int, ...]) -> Any:
     def build(node: Any) -> Any:
         if isinstance(node, int):
             return symbols[node]
+        if isinstance(node, str):
+            return sympy.Rational(node)
         return _OPERATORS[node[0]](*map(build, node[1:]))
 
     derivative = _differentiate(build(outline), tuple(symbols[i] for i in by))

@@ -20,6 +20,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..errors import EvaluationError, InputError
 from .block_step import BlockStep
+from .failures import numerical_failures
 from .program import Program
 from .solve_step import SolveStep
 from .steps import Step
@@ -191,7 +192,7 @@ class FastReducedFunctional(AbstractReducedFunctional):
             self._store()
             invalidate_jacobians(self.rf.tape.get_blocks())
             # J does not need these, so one that diverges must not cost the user the result.
-            with suppress(fd.ConvergenceError):
+            with suppress(EvaluationError), numerical_failures():
                 for block in self._program.timeline.bystanders:
                     block.recompute()
 
@@ -217,11 +218,9 @@ class FastReducedFunctional(AbstractReducedFunctional):
             set_working_tape(self.rf.tape),
             np.errstate(all="ignore"),  # overflow at a wild trial point is found by value
             PETSc.Log.Event(event),
+            numerical_failures(),
         ):
-            try:
-                yield
-            except fd.ConvergenceError as error:
-                raise EvaluationError(" ".join(str(error).split())) from error
+            yield
 
     def _check_controls(self, values: Any) -> None:
         spaces = [control.control.function_space() for control in self.controls]
@@ -249,10 +248,11 @@ class FastReducedFunctional(AbstractReducedFunctional):
         return [dual.riesz_representation(riesz) for dual, riesz in zip(duals, maps, strict=True)]
 
     def _store(self) -> None:
+        controls = set(self._program.controls)
         for node, variable in self._program.computed.items():
             # A delegated checkpoint follows its source, but a control must hold its own value.
             follows = isinstance(node.checkpoint, DelegatedFunctionCheckpoint)
-            if variable.value is not None and (not follows or variable in self._program.controls):
+            if variable.value is not None and (not follows or variable in controls):
                 node.checkpoint = variable.wrap(variable.value)
 
 
@@ -267,7 +267,9 @@ def choose_functional(
         return FastReducedFunctional(rf, memory_budget=memory_budget, reuse=reuse)
     except Unrecognised as reason:
         return StockFunctional(rf, str(reason))
-    except (AttributeError, KeyError, NotImplementedError) as error:
+    except InputError:
+        raise
+    except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError) as error:
         return StockFunctional(rf, f"a block has an unfamiliar layout ({error!r})")
 
 

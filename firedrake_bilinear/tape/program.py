@@ -20,9 +20,9 @@ from ..errors import InputError
 from . import formulas
 from .block_step import BlockStep
 from .forms import FormTemplate, InterpolationTemplate, Template, signature, terminals
+from .hazards import refuse_wrong_replay
 from .solve_step import SolveStep
 from .steps import PointwiseStep, SpliceStep, Step, TemplateStep, active_positions
-from .stock import refuse_wrong_replay
 from .taped_solve import TapedSolve
 from .timeline import Timeline, boundary_expression
 from .variables import FIELDS, Layout, Unrecognised, Variable
@@ -52,6 +52,9 @@ class Program:
             control.active = True
         for block in self.timeline.blocks:
             self._translate(block)
+        own = [step.block for step in self.steps if isinstance(step, BlockStep)]
+        moved = {node for node, variable in self.computed.items() if variable.active}
+        refuse_wrong_replay(own, self.timeline.producer, moved)
         self.functional = self._input(rf.functional.block_variable)
 
     def _translate(self, block: Any) -> None:
@@ -60,7 +63,6 @@ class Program:
         except Unrecognised:
             if isinstance(block, stock.DirichletBCBlock):
                 return  # the solve that uses it reads it
-            refuse_wrong_replay([block], self.timeline.producer, self.computed)
             nodes = block.get_dependencies()
             inputs = [self._input(node) for node in nodes]
             outputs = [self._result(node) for node in block.get_outputs()]

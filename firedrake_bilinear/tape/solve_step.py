@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-import firedrake as fd
 import numpy as np
 
 from ..control_space import Array
 from ..errors import EvaluationError
 from .equation import Equation
+from .failures import numerical_failures
 from .state_newton import StateNewton
 from .steps import Step, active_positions
 from .variables import Variable, add
@@ -57,8 +57,9 @@ class SolveStep(Step):
         jacobian = self._fetch_jacobian()
         try:
             solve = self._solve_linear if self.equation.is_linear else self._solve_nonlinear
-            self.output.value = solve(jacobian)
-        except (EvaluationError, fd.ConvergenceError):
+            with numerical_failures():
+                self.output.value = solve(jacobian)
+        except EvaluationError:
             jacobian.forget()
             raise
 
@@ -137,8 +138,9 @@ class SolveStep(Step):
                 fresh = not same_point(jacobian.point, self._good_point)
                 if fresh:
                     linearise(start)
-                return newton.damped(start, fresh)
-            except (EvaluationError, fd.ConvergenceError):
+                with numerical_failures():
+                    return newton.damped(start, fresh)
+            except EvaluationError:
                 jacobian.forget()
                 self._load_values(taped_guess)
         # Whatever the stock tape can solve, this can too.

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
-from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
+from pyadjoint import ReducedFunctional, get_working_tape, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from ..control_space import is_real
-from ..errors import EvaluationError, InputError
+from ..errors import InputError
+from .failures import numerical_failures
+from .hazards import refuse_wrong_replay
 from .workspace import Work
 
 
@@ -47,18 +48,15 @@ class StockFunctional:
     def __call__(self, values: Any) -> float:
         self.work.evaluations += 1
         self._current, self._has_adjoint = None, False
-        invalidate_jacobians(self._blocks)
-        try:
-            with stop_annotating(), self._working_tape():
-                value = float(self.rf(values))
-        except fd.ConvergenceError as error:
-            raise EvaluationError(" ".join(str(error).split())) from error
+        with self._sweep():
+            invalidate_jacobians(self._blocks)
+            value = float(self.rf(values))
         self._current = self.controls.delist([v.copy(deepcopy=True) for v in Enlist(values)])
         return value
 
     def derivative(self) -> Any:
         self._return_to_point()
-        with stop_annotating(), self._working_tape():
+        with self._sweep():
             derivative = self.rf.derivative()
         self._has_adjoint = True
         return derivative
@@ -67,7 +65,7 @@ class StockFunctional:
         if not self._has_adjoint:
             self.derivative()
         self.work.hessian_actions += 1
-        with stop_annotating(), self._working_tape():
+        with self._sweep():
             return self.rf.hessian(direction)
 
     def accept(self) -> None:
@@ -84,6 +82,8 @@ class StockFunctional:
     def publish(self) -> None:
         self.restore()
         self._return_to_point()
+        with self._sweep():
+            invalidate_jacobians(self._blocks)
 
     def set_accuracy(self, **allowed: float) -> None:
         """The stock tape solves to the user's tolerances."""
@@ -99,9 +99,11 @@ class StockFunctional:
             self(self._accepted)
             self.accept()
 
-    def _working_tape(self) -> Any:
+    @contextmanager
+    def _sweep(self) -> Iterator[None]:
         # Solver blocks read the replay count of the working tape, whichever tape they are on.
-        return set_working_tape(self._tape)
+        with stop_annotating(), set_working_tape(self._tape), numerical_failures():
+            yield
 
     def _inspect(self) -> list[int]:
         """Refuse what the replay gets wrong, and return the controls that J ignores."""
@@ -134,31 +136,4 @@ def invalidate_jacobians(blocks: Iterable[Any]) -> None:
         if solvers and solvers["forward_nlvs"]._problem._constant_jacobian:
             solvers["forward_nlvs"].invalidate_jacobian()
             solvers["update_adjoint"] = True
-
-
-def refuse_wrong_replay(blocks: Iterable[Any], producer: dict[Any, Any], moved: Container) -> None:
-    """Raise where these blocks' own methods would silently give a wrong number."""
-    for block in blocks:
-        for node in block.get_dependencies():
-            if hasattr(block, "_ad_solvers") and isinstance(node.output, fd.DirichletBC):
-                values = producer[node].get_dependencies() if node in producer else []
-                if any(value in moved for value in values):
-                    raise InputError(
-                        "Firedrake replays a solver object with its old boundary values, and the "
-                        "fast tape cannot take this solve over. Call solve() for it instead."
-                    )
-            if type(block).__name__ == "FunctionAssignBlock" and node in moved:
-                target = block.get_outputs()[0].output.function_space()
-                is_number = isinstance(node.output, float) or (
-                    isinstance(node.output, fd.Function) and is_real(node.output.function_space())
-                )
-                if (
-                    is_number
-                    and block.expr is None
-                    and target.comm.size > 1
-                    and not is_real(target)
-                ):
-                    raise InputError(
-                        "In parallel Firedrake gets the derivative of f.assign(number) wrong, and "
-                        "the fast tape cannot take this tape over. Use f.interpolate(number)."
-                    )
+            solvers["recompute_count"] = get_working_tape().recompute_count

@@ -6,6 +6,7 @@ boundary expression. The order of the tape still tells which assignment came las
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -55,17 +56,16 @@ class Timeline:
         return node
 
     def _last_write(self, terminal: Any, block: Any) -> Any:
-        earlier = (
-            n for p, n in reversed(self._writes.get(id(terminal), ())) if p < self._position[block]
-        )
-        return next(earlier, None)
+        writes = self._writes.get(id(terminal), [])
+        earlier = bisect_left(writes, self._position[block], key=lambda write: write[0])
+        return writes[earlier - 1][1] if earlier else None
 
     def _needed(self, blocks: list[Any], rf: Any, varying: set[int]) -> list[Any]:
         self._varying = varying
-        wanted, needed = {rf.functional.block_variable}, []
+        wanted, needed, controls = {rf.functional.block_variable}, [], set(self.controls)
         for block in reversed(blocks):
             outputs = block.get_outputs()
-            if isinstance(block, _MESH_BLOCKS) or any(node in self.controls for node in outputs):
+            if isinstance(block, _MESH_BLOCKS) or controls.intersection(outputs):
                 continue
             if wanted.intersection(outputs):
                 needed.append(block)
@@ -87,12 +87,11 @@ class Timeline:
         return {constant for constant, versions in seen.items() if len(versions) > 1}
 
     def _bystanders(self, blocks: list[Any]) -> list[Any]:
-        moved, needed, bystanders = set(self.controls), set(self.blocks), []
+        controls, needed, bystanders = set(self.controls), set(self.blocks), []
+        moved = set(controls)
         for block in blocks:
             outputs = block.get_outputs()
-            if moved.intersection(block.get_dependencies()) and not set(self.controls) & set(
-                outputs
-            ):
+            if moved.intersection(block.get_dependencies()) and controls.isdisjoint(outputs):
                 moved.update(outputs)
                 if block not in needed:
                     bystanders.append(block)

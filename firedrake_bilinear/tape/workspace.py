@@ -57,7 +57,7 @@ class Workspace:
             self._full = sum(sizes) + max(sizes, default=0) > self.budget
         if not self._full:
             return self._kept.setdefault((kind, key), build())
-        self._spares[kind] = self._spares.pop(kind, None) or build()
+        self._spares[kind] = self._spares.pop(kind) if kind in self._spares else build()
         if len(self._spares) > SPARES:
             self._spares.pop(next(iter(self._spares))).destroy()
         return self._spares[kind]

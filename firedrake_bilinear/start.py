@@ -1,0 +1,39 @@
+"""Reading a pyadjoint problem as vectors: where the iteration starts, and its box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .bounds import read_bounds
+from .box import Box
+from .control_space import Array, ControlSpace
+from .errors import InputError
+
+
+def taped_control(rf: Any, space: ControlSpace) -> Array:
+    """The point at which the tape stands."""
+    pairs = zip(space.spaces, rf.controls, strict=True)
+    u = space.read([fd.Function(V).assign(control.tape_value()) for V, control in pairs])
+    if space.any(~np.isfinite(u)):
+        raise InputError("The starting control is not finite. Set one with Control.update().")
+    return u
+
+
+def start_and_box(
+    problem: Any, space: ControlSpace, l1_weights: Sequence[float]
+) -> tuple[Array, Box]:
+    """The taped control within its bounds. The box pins every node that must not move."""
+    rf, count = problem.reduced_functional, len(space.spaces)
+    lower, upper = read_bounds(
+        space, *zip(*(problem.bounds or [(None, None)] * count), strict=True)
+    )
+    u = np.clip(taped_control(rf, space), lower, upper)
+    varied = getattr(rf, "derivative_components", None) or range(count)
+    is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
+    return u, Box(
+        np.where(is_free, lower, u), np.where(is_free, upper, u), space.spread(l1_weights)
+    )
