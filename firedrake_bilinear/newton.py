@@ -224,7 +224,8 @@ class SafeguardedNewton(Newton):
 _NOISE = (
     "the residual has reached its noise floor: the functional and its derivative no longer agree "
     "on a way down. Tighten the tolerances of the model's solvers, or raise 'tolerance'. "
-    "If the residual is large, run check_tape: the model may not be smooth"
+    "If the residual is large, run check_tape: the model may not be smooth, or its "
+    "quadrature may need fixing with dx(degree=...)"
 )
 _WALL = (
     "the model fails at every trial point near the last control ({}). "

@@ -59,7 +59,9 @@ class Result:
     def __repr__(self) -> str:
         total = sum(self.measures.values()) or 1.0
         sets = ", ".join(
-            f"{size / total:.1%} {name}" for name, size in self.measures.items() if size
+            f"{size / total:.1%} {name}"
+            for name, size in self.measures.items()
+            if size and self.history
         )
         work = f"{self.work.evaluations} evaluations, {self.work.hessian_actions} Hessian actions"
         return "\n".join(

@@ -233,6 +233,19 @@ def test_a_field_split_with_a_nullspace():
     assert models.stock_residual(rf, result.control, 1e-3, -5, 5) < 1e-7
 
 
+@pytest.mark.parametrize("parameters", [None, {"ksp_type": "cg", "pc_type": "gamg"}])
+@pytest.mark.parametrize("keywords", [["nullspace"], ["nullspace", "transpose_nullspace"]])
+def test_a_pure_neumann_problem(parameters, keywords):
+    V, x0, _ = square(6)
+    u, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    nullspaces = dict.fromkeys(keywords, VectorSpaceBasis(constant=True, comm=V.comm))
+    equation = inner(grad(w), grad(v)) * dx == u * v.dx(0) * dx
+    solve(equation, y, solver_parameters=parameters, **nullspaces)
+    rf = ReducedFunctional(assemble(((y - x0) ** 4 + u**2) * dx), Control(u))
+    assert_taylor(rf)
+    assert semismooth_newton(rf, -1, 1).iterations <= 5
+
+
 def test_a_real_block_in_the_state():
     V, x0, _ = square()
     u, w = Function(V), Function(V * FunctionSpace(V.mesh(), "R", 0))

@@ -62,7 +62,15 @@ class DelegatedJacobian:
         write(self._solution, x)
         previous = None
         for _ in range(MAX_PASSES):
-            solver.solve()
+            try:
+                solver.solve()
+            except fd.ConvergenceError:
+                # A Krylov method may break down on a residual that is all rounding.
+                if previous is not None:
+                    break
+                if guess is None:
+                    raise
+                return self.solve(rhs, rtol, transpose)
             improved = read(self._solution)
             change = norm(improved - x)
             if previous:
@@ -84,7 +92,7 @@ class DelegatedJacobian:
         self._solvers = {}
 
     def _needs_own_solver(self) -> bool:
-        """Whether the transpose differs from the operator, or was given other options."""
+        """Whether the transpose differs from the operator, in itself or in its options."""
         equation = self._equation
         if self._is_symmetric is None:
             write(self._solution, equation.probe)
@@ -92,7 +100,9 @@ class DelegatedJacobian:
             locally = np.all(np.abs(product - transposed) <= 1e-10 * np.abs(product))
             self._is_symmetric = equation.layout.comm.allreduce(bool(locally), MPI.LAND)
         options = equation.options
-        return not self._is_symmetric or options.parameters != options.adjoint_parameters
+        left, right = options.nullspaces["transpose_nullspace"], options.nullspaces["nullspace"]
+        is_alike = left is right and options.parameters == options.adjoint_parameters
+        return not (self._is_symmetric and is_alike)
 
     def _solver(self, transpose: bool) -> Any:
         if transpose in self._solvers:
@@ -104,8 +114,10 @@ class DelegatedJacobian:
             form = fd.adjoint(form)
             preconditioner = None if preconditioner is None else fd.adjoint(preconditioner)
             parameters = options.adjoint_parameters
-            nullspaces["nullspace"] = options.nullspaces["transpose_nullspace"]
-            nullspaces["transpose_nullspace"] = options.nullspaces["nullspace"]
+            left, right = nullspaces["transpose_nullspace"], nullspaces["nullspace"]
+            if self._is_symmetric:
+                left, right = (right if left is None else left), (left if right is None else right)
+            nullspaces.update(nullspace=left, transpose_nullspace=right)
         problem = fd.LinearVariationalProblem(
             form,
             self._rhs,
