@@ -33,6 +33,13 @@ class _Point:
     x: Array
     gradient: Array
 
+    def towards(self, end: _Point, t: float) -> _Point:
+        if t == 1:  # exactly, so that active nodes stay on their bounds
+            return end
+        return _Point(
+            self.x + t * (end.x - self.x), self.gradient + t * (end.gradient - self.gradient)
+        )
+
 
 class QuadraticModel:
     """⟨∇J, s⟩ + ½⟨s, (H + shift·ν) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s."""
@@ -63,14 +70,16 @@ class QuadraticModel:
             d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
             newton = _Point(held.x + d, held.gradient + image)
             settled = space.norm(self._residual(newton)) <= goal
-            point = newton if settled else self._damp(point, newton)
+            length = 1.0 if settled else self._step_length(point, newton)
+            point = point.towards(newton, length)
 
             step = self._nearest_feasible(point, sets, settled)
             if settled and step.change < 0:
                 return step
             is_cycling |= step.change >= min(best.change, 0)
             best = min(best, step, key=lambda candidate: candidate.change)
-            if count >= passes and count < MAX_PASSES and best.change < 0:
+            # After a short pass the masks are still far off, however few passes were allowed.
+            if passes <= count < MAX_PASSES and length >= 0.5 and best.change < 0:
                 return best
         return ModelStep(best.control, best.change, exhausted=not settled)
 
@@ -85,24 +94,21 @@ class QuadraticModel:
     def _residual(self, point: _Point) -> Array:
         return point.x - self._box.prox(point.x - point.gradient / self._nu, self._nu)
 
-    def _damp(self, start: _Point, end: _Point) -> _Point:
-        """The lowest point of the model's dual function on the segment.
+    def _step_length(self, start: _Point, end: _Point) -> float:
+        """Where on the segment the model's dual function is lowest.
 
         With K = H − ν, the dual's gradient is K times the residual, and it is convex where K
         is positive. Its slope along the segment needs no further Hessian action.
         """
-        d, image = end.x - start.x, end.gradient - start.gradient
-        Kd = image - self._nu * d
-
-        def at(t: float) -> _Point:
-            return _Point(start.x + t * d, start.gradient + t * image)
+        d = end.x - start.x
+        Kd = end.gradient - start.gradient - self._nu * d
 
         def slope(t: float) -> float:
-            return self._space.dot(self._residual(at(t)), Kd)
+            return self._space.dot(self._residual(start.towards(end, t)), Kd)
 
         if self._space.dot(d, Kd) > 0 and slope(0) < 0 < slope(1):
-            return at(brentq(slope, 0, 1, xtol=1e-10, rtol=1e-6))
-        return end
+            return float(brentq(slope, 0, 1, xtol=1e-10, rtol=1e-6))
+        return 1.0
 
     def _nearest_feasible(self, point: _Point, sets: Sets, settled: bool) -> ModelStep:
         space, u = self._space, self._centre.x

@@ -22,6 +22,8 @@ from .objective import Objective
 PAPER_TOLERANCE = 5e-14
 #: The relative error of a computed J.
 ROUNDING = 1e-13
+#: A smaller shift is dropped. It is small because an estimated ν can be far too large.
+SMALLEST_SHIFT = 1e-4
 #: Models tried in one iteration before giving up. Each has at least twice the last one's shift.
 MAX_ATTEMPTS = 40
 #: Tiny steps in a row on which J contradicts its own model, before the cause is taken to be noise.
@@ -178,7 +180,7 @@ class SafeguardedNewton(Newton):
         try:
             model = quadratic.minimise(forcing, self._passes)
         except NegativeCurvature as found:
-            self._shift = max(2 * self._shift, self._shift - 3 * found.curvature, 0.1)
+            self._shift = max(4 * self._shift, self._shift - 3 * found.curvature, SMALLEST_SHIFT)
             return None
         if model.change < 0 or (model.change <= rounding and not model.exhausted):
             return model
@@ -195,7 +197,7 @@ class SafeguardedNewton(Newton):
             self._shift = max(self._shift, 1.0)
         elif agreement > 0.75:
             shift = self._shift / (100 if agreement > 0.95 else 4)
-            self._shift = shift if shift >= 0.01 else 0.0
+            self._shift = shift if shift >= SMALLEST_SHIFT else 0.0
 
     def _try(
         self, now: Iterate, u: Array, predicted: float

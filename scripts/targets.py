@@ -1,8 +1,10 @@
-"""Measure the solver at full size: the paper's meshes, coarse to fine, and growth in 3D."""
+"""Measure the solver alone: its iterations, the paper's meshes, coarse to fine, and 3D."""
 
 from __future__ import annotations
 
 import argparse
+import subprocess
+import sys
 from pathlib import Path
 
 from benchmark_run import (
@@ -40,6 +42,13 @@ def cost(run: Measurement, unit: Measurement) -> str:
     )
 
 
+def iterations(repeats: int) -> list[list[str]]:
+    """Counts need no repeats. They too come from a process of their own, which may start MPI."""
+    script = Path(__file__).with_name("iteration_counts.py")
+    printed = subprocess.check_output([sys.executable, script], text=True)
+    return [line.split("|") for line in printed.splitlines()]
+
+
 def plane(repeats: int) -> list[list[str]]:
     unit, ours = medians([("paper", 256, method, 1) for method in (UNIT, OURS)], repeats)
     rows = [["The paper's tape, n = 256", cost(ours, unit)]]
@@ -75,7 +84,7 @@ def cube(repeats: int) -> list[list[str]]:
 
 
 def main() -> None:
-    parts = {"2d": plane, "3d": cube}
+    parts = {"iterations": iterations, "2d": plane, "3d": cube}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--only", choices=parts)
