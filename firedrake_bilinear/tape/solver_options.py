@@ -20,6 +20,7 @@ LU = {"pc_type": "lu", **flatten_parameters({"pc_factor": dict(DEFAULT_DIRECT_SO
 CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
+    "pc_factor_mat_ordering_type": "nd",
     "mat_cholmod_final_ll": True,  # LLᵀ, so that an indefinite matrix is reported
     "mat_cholmod_final_asis": False,
     "mat_cholmod_print": 0,
