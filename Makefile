@@ -3,8 +3,11 @@ OUTPUT ?= results
 
 .PHONY: test lint paper tables figures benchmark targets setup clean
 
+# mpi-pytest can start ranks itself, but in a way that crashes Debian 13's mpiexec.
+# Through mpi4py, a failure on one rank aborts the other instead of leaving it waiting.
 test:
-	$(RUN) python -m pytest
+	$(RUN) python -m pytest --ignore tests/test_parallel.py
+	$(RUN) mpiexec -n 2 python -m mpi4py -m pytest -x tests/test_parallel.py
 
 lint:
 	$(RUN) python -m ruff check .

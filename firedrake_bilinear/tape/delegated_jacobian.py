@@ -66,7 +66,9 @@ class DelegatedJacobian:
                 solver.solve()
             except fd.ConvergenceError:
                 # A Krylov method may break down on a residual that is all rounding.
+                self._solvers.pop(transpose).snes.destroy()  # its preconditioner stays failed
                 if previous is not None:
+                    self._contraction[transpose] = 0.0
                     break
                 if guess is None:
                     raise
