@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--cells", type=int, help="instead of each problem's own size")
-    parser.add_argument("--cap", type=float, default=30, help="in forward solves (default: 30)")
+    parser.add_argument("--cap", type=float, default=25, help="in forward solves (default: 25)")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     folder, races = arguments.output, {}
