@@ -18,6 +18,8 @@ from pyadjoint import (
     stop_annotating,
 )
 
+from .stock import has_schedule
+
 
 @contextmanager
 def private_tape(mesh: Any) -> Iterator[Any]:
@@ -55,13 +57,12 @@ def carry_states(source: Any, target: Any, transfer: Callable[[Any, Any], Any]) 
     old, new = _states(source), _states(target)
     if [n.output.ufl_element() for n in old] == [n.output.ufl_element() for n in new]:
         for origin, node in zip(old, new, strict=True):
-            state = transfer(origin.saved_output, node.output.function_space())
-            node.checkpoint = node.checkpoint if state is None else state
+            node.checkpoint = transfer(origin.saved_output, node.output.function_space())
 
 
 def _states(rf: Any) -> list[Any]:
     """The block variables of the solves that depend on a control."""
-    if not hasattr(rf, "tape") or getattr(rf.tape, "_checkpoint_manager", None):
+    if not hasattr(rf, "tape") or has_schedule(rf):
         return []
     moved, states = {control.block_variable for control in rf.controls}, []
     for block in rf.tape.get_blocks():
