@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..control_space import Array
-from .forms import Assembly
+from .assembly import Assembly
 from .solver_options import linear_part
 from .variables import read, write
 from .workspace import Workspace, same_point

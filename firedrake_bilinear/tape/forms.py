@@ -8,12 +8,12 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.assemble import get_assembler
 from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.domain import extract_domains
 
 from ..control_space import Array
+from .assembly import Assembly
 from .variables import Slot, read
 
 Kernel = Callable[[], Any]
@@ -168,29 +168,6 @@ class InterpolationTemplate(Template):
     def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
         parts = [_Interpolation(e, weight.placeholder) for e, weight in terms if e is not None]
         return (lambda: sum(part() for part in parts)) if parts else _nothing
-
-
-class Assembly:
-    def __init__(self, form: Any, compiler: dict | None) -> None:
-        self._form, self._compiler = form, compiler
-
-    @cached_property
-    def _assembler(self) -> Any:
-        return get_assembler(
-            self._form, form_compiler_parameters=self._compiler, is_base_form_preprocessed=True
-        )
-
-    @cached_property
-    def _tensor(self) -> Any:
-        return self._assembler.allocate()
-
-    def __call__(self) -> Array:
-        if isinstance(self._tensor, fd.Cofunction):
-            # assemble() would first rebuild the dual space, which costs as much as a small kernel.
-            self._tensor.dat.zero()
-            self._assembler.execute_parloops(self._tensor)
-            return read(self._tensor)
-        return read(self._assembler.assemble(tensor=self._tensor))
 
 
 class _Interpolation:
