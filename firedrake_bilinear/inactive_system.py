@@ -33,12 +33,17 @@ class InactiveSystem:
         self._scale = np.sqrt(nu * space.mass)
         #: A running total.
         self.iterations = 0
-        #: The largest curvature met, over ν: roughly the condition number.
-        self.stiffness = 1.0
+        #: The largest ‖(H − ν)v‖ / ‖νv‖ met, or ``None`` before the first action.
+        self.coupling: float | None = None
 
     def norm(self, b: Array) -> float:
         """The norm in which CG measures its residual."""
         return self._space.norm(b / np.sqrt(self.nu))
+
+    def observe(self, v: Array, action: Array) -> None:
+        """Learn from the Hessian action ``action`` on ``v`` how far H is from ν."""
+        if size := self.norm(self.nu * v):
+            self.coupling = max(self.coupling or 0.0, self.norm(action - self.nu * v) / size)
 
     def solve(
         self, hessian: Callable[[Array], Array], inactive: Mask, b: Array, tolerance: float
@@ -69,7 +74,6 @@ class InactiveSystem:
             with PETSc.Log.Event("BilinearCG"):
                 ksp.solve(rhs, solution)
             self.iterations += operator.applications
-            self.stiffness = max(self.stiffness, operator.stiffness)
             if operator.error:
                 raise operator.error
             return np.asarray(operator.inverse_scale * solution.array_r)
@@ -94,7 +98,7 @@ class _Operator:
         self.inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=inactive)
         self.weights = inactive * scale / nu
         self.image = np.zeros_like(scale)
-        self.applications, self.stiffness = 0, 0.0
+        self.applications = 0
         self.error: BaseException | None = None
         self._residual = 0.0
 
@@ -104,10 +108,8 @@ class _Operator:
             action = self._hessian(self.inverse_scale * p.array_r)
             product.array[:] = self.weights * action
             if self._definite:
-                curvature, size = p.dot(product), p.dot(p)
-                if curvature <= 0:
-                    raise NegativeCurvature(curvature / size)
-                self.stiffness = max(self.stiffness, curvature / size)
+                if (curvature := p.dot(product)) <= 0:
+                    raise NegativeCurvature(curvature / p.dot(p))
                 self.image += self._residual**2 / curvature * action
         except BaseException as error:  # it cannot pass through PETSc's C, so it waits here
             self.error = error

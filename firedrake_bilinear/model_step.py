@@ -17,6 +17,8 @@ from .inactive_system import InactiveSystem
 from .objective import Objective
 
 MAX_PASSES = 20
+#: Where H is within this fraction of ν, the projection formula improves on any point for free.
+WEAK_COUPLING = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,32 @@ class _Point:
 
 
 class QuadraticModel:
-    """⟨∇J, s⟩ + ½⟨s, (H + shift·ν) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s."""
+    """⟨∇J, s⟩ + ½⟨s, (H + shift·ν) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s.
+
+    It counts as minimised once its residual has been cut by the factor ``forcing``.
+    """
 
     def __init__(
-        self, objective: Objective, system: InactiveSystem, u: Array, gradient: Array, shift: float
+        self,
+        objective: Objective,
+        system: InactiveSystem,
+        u: Array,
+        gradient: Array,
+        shift: float,
+        forcing: float,
     ) -> None:
         self._objective, self._system = objective, system
         self._space, self._box = objective.space, objective.box
         self._centre = _Point(u, gradient)
         self._shift, self._nu = shift * system.nu, (1 + shift) * system.nu
+        first = self._residual(self._centre)
+        self._forcing, self._goal = forcing, forcing * self._space.norm(first)
+        self._scale = system.norm(self._nu * first)
 
-    def minimise(self, forcing: float, passes: int) -> ModelStep:
-        """Cut the model's residual by ``forcing``, or settle for a descent after ``passes``."""
+    def minimise(self, passes: int) -> ModelStep:
+        """Reach the goal, or settle for a descent after ``passes``."""
         space, box, system = self._space, self._box, self._system
         point, sets, is_cycling = self._centre, None, False
-        first = self._residual(point)
-        goal, scale = forcing * space.norm(first), system.norm(self._nu * first)
         best = ModelStep(point.x, np.inf)
         for count in range(1, MAX_PASSES + 1):
             proposed = box.sets(point.x - point.gradient / self._nu, self._nu)
@@ -66,10 +78,15 @@ class QuadraticModel:
             # Move the active nodes to their bounds, and solve for the inactive ones.
             held = self._move(point, np.where(sets.inactive, point.x, sets.value))
             b = -(held.gradient + sets.slope) * sets.inactive
-            tolerance = 0.5 * forcing * min(scale, system.norm(b))
+            tolerance = 0.5 * self._forcing * min(self._scale, system.norm(b)) / self._contraction()
             d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
             newton = _Point(held.x + d, held.gradient + image)
-            settled = space.norm(self._residual(newton)) <= goal
+            remainder, contraction = space.norm(self._residual(newton)), self._contraction()
+            if contraction < 1 and contraction * remainder <= self._goal:
+                step = self._projection(newton)
+                if step.change < 0:
+                    return step
+            settled = remainder <= self._goal
             length = 1.0 if settled else self._step_length(point, newton)
             point = point.towards(newton, length)
 
@@ -84,7 +101,28 @@ class QuadraticModel:
         return ModelStep(best.control, best.change, exhausted=not settled)
 
     def _hessian(self, v: Array) -> Array:
-        return self._objective.hessian(v) + self._shift * v
+        # CG's directions shrink, and need ever fewer digits. The solves reach only H − ν.
+        digits = np.clip(self._goal / (self._space.norm(v) or 1.0), self._forcing, 0.1)
+        coupling = max(self._system.coupling or 1.0, 0.1)
+        self._objective.functional.set_accuracy(hessian=max(0.1 * digits / coupling, 1e-13))
+        action = self._objective.hessian(v)
+        self._system.observe(v, action)
+        return action + self._shift * v
+
+    def _contraction(self) -> float:
+        """The part of a residual that ``_projection`` is trusted to leave, or 1 if it is not."""
+        coupling = self._system.coupling
+        if coupling is None or coupling > WEAK_COUPLING:
+            return 1.0
+        return max(coupling, 0.1)  # so that CG always runs, and tests the coupling anew
+
+    def _projection(self, point: _Point) -> ModelStep:
+        """The step that ends with the projection formula at ``point``, which takes H for ν."""
+        control = self._box.prox(point.x - point.gradient / self._nu, self._nu)
+        u, last = self._centre.x, control - point.x
+        change = self._space.dot(point.x - u, (self._centre.gradient + point.gradient) / 2)
+        change += self._space.dot(last, point.gradient + self._nu * last / 2)
+        return ModelStep(control, change + self._objective.l1_change(u, control))
 
     def _move(self, point: _Point, x: Array) -> _Point:
         if not self._space.any(x != point.x):

@@ -113,21 +113,25 @@ class SafeguardedNewton(Newton):
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         self._start, self._shift, self._passes = start, start.shift, start.passes
-        now, least, self._noisy_steps = start, start.residual, 0
+        now, self._noisy_steps = start, 0
+        least = previous = start.residual
         while True:
             converged = now.residual <= self.tolerance
             now = replace(now, shift=self._shift, passes=self._passes, converged=converged)
             yield now
             if now.converged:
                 return
-            now = self._accept(now, self._step(now))
+            now, previous = self._accept(now, self._step(now, previous)), now.residual
             if now.residual <= least / 2:
                 least, self._noisy_steps = now.residual, 0
 
-    def _step(self, now: Iterate) -> Iterate:
+    def _step(self, now: Iterate, previous: float) -> Iterate:
         space, u = self.space, now.control
         size = max(space.norm(u), self._start.residual)
-        forcing = max(min(0.1, now.residual / size), 0.1 * self.tolerance / now.residual, 1e-8)
+        # If quadratic convergence can make this step the last, a rough one would waste a solve.
+        may_finish = now.residual * (now.residual / previous) ** 2 <= self.tolerance
+        rough = 0.0 if may_finish else min(0.1, now.residual / size)
+        forcing = max(rough, 0.1 * self.tolerance / now.residual, 1e-8)
         self._set_accuracy(now, forcing)
         rounding, failure = ROUNDING * abs(now.value), None
         for _ in range(MAX_ATTEMPTS):
@@ -167,18 +171,16 @@ class SafeguardedNewton(Newton):
         size = self.space.norm(now.control) + self.space.norm(now.gradient / self.nu)
         needed = max(1e-3 * self.tolerance / size, 1e-15)
         self.objective.functional.set_accuracy(
-            state=min(needed, ROUNDING),
-            adjoint=min(needed, 1e-11),
-            hessian=max(0.1 * forcing / self.system.stiffness, 1e-13),
+            state=min(needed, ROUNDING), adjoint=min(needed, 1e-11)
         )
 
     def _descent(self, now: Iterate, forcing: float, rounding: float) -> ModelStep | None:
         """A step that lowers the model, or ``None`` after raising the shift."""
         quadratic = QuadraticModel(
-            self.objective, self.system, now.control, now.gradient, self._shift
+            self.objective, self.system, now.control, now.gradient, self._shift, forcing
         )
         try:
-            model = quadratic.minimise(forcing, self._passes)
+            model = quadratic.minimise(self._passes)
         except NegativeCurvature as found:
             self._shift = max(4 * self._shift, self._shift - 3 * found.curvature, SMALLEST_SHIFT)
             return None
