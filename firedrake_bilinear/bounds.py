@@ -62,7 +62,7 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
                 f"{name} has shape {values.shape}, but the control's values have shape "
                 f"{V.value_shape}. Give nodal values as a Function."
             )
-        return np.resize(values, size)
+        return np.tile(values.ravel(), size // values.size)
     if not isinstance(bound, ufl.core.expr.Expr):
         raise InputError(
             f"{name} is a {type(bound).__name__}. "

@@ -78,7 +78,8 @@ class QuadraticModel:
             # Move the active nodes to their bounds, and solve for the inactive ones.
             held = self._move(point, np.where(sets.inactive, point.x, sets.value))
             b = -(held.gradient + sets.slope) * sets.inactive
-            tolerance = 0.5 * self._forcing * min(self._scale, system.norm(b)) / self._contraction()
+            wanted = min(self._forcing * self._scale, 0.1 * system.norm(b))
+            tolerance = 0.5 * wanted / self._contraction()
             d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
             newton = _Point(held.x + d, held.gradient + image)
             remainder, contraction = space.norm(self._residual(newton)), self._contraction()

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 from firedrake.mg.utils import get_level
-from pyadjoint import Tape, continue_annotation, set_working_tape, stop_annotating
+from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 
@@ -16,7 +16,7 @@ from .errors import InputError, NotConvergedError
 from .problem import BilinearControlProblem
 from .result import Result
 from .solver import SemismoothNewtonSolver, bounded_problem
-from .tape import carry_states
+from .tape import GuidedTape, carry_states, taped_solutions
 
 
 def coarse_to_fine(
@@ -35,9 +35,11 @@ def coarse_to_fine(
     if not meshes or any(get_level(mesh)[0] is None for mesh in meshes):
         raise InputError("coarse_to_fine needs a MeshHierarchy, or a list of some of its meshes.")
     coarser = result = None
+    guesses: list[Any] = []
     for mesh in meshes:
-        problem, defaults = _record(build, mesh)
+        problem, defaults = _as_problem(_record(build, mesh, guesses), mesh)
         rf = problem.reduced_functional
+        guesses = taped_solutions(rf)
         if result is not None:
             with stop_annotating():
                 for control, value in zip(rf.controls, Enlist(result.control), strict=True):
@@ -56,10 +58,23 @@ def coarse_to_fine(
     return result
 
 
-def _record(build: Callable[[Any], Any], mesh: Any) -> tuple[Any, dict[str, Any]]:
-    with set_working_tape(Tape()), stop_annotating():
-        continue_annotation()
-        built = build(mesh)
+def _record(build: Callable[[Any], Any], mesh: Any, guesses: Sequence[Any]) -> Any:
+    tape = GuidedTape(guesses, _prolong)
+    try:
+        with set_working_tape(tape), stop_annotating():
+            continue_annotation()
+            return build(mesh)
+    except fd.ConvergenceError:
+        if len(tape.guesses) == len(guesses):
+            raise
+    finally:
+        tape.guesses.clear()
+    # From a very good guess, a tolerance relative to the first residual may be out of reach.
+    return _record(build, mesh, [])
+
+
+def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
+    """The problem for the solver, and the parameters that follow from it."""
     defaults = {}
     if isinstance(built, BilinearControlProblem):
         built, defaults = built.minimization_problem(solved=False), {"tikhonov": built.tikhonov}

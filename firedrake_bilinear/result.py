@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,8 +76,10 @@ class Result:
         )
 
 
-def summarise(newton: Newton, at: Iterate, history: list[Record], reason: str) -> Result:
-    """The result at the iterate ``at``, where the tape must stand."""
+def summarise(
+    newton: Newton, at: Iterate, history: list[Record], reason: str, last_solve: tuple[Any, Any]
+) -> Result:
+    """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
     objective, nu = newton.objective, newton.nu
     space, box, functional = objective.space, objective.box, objective.functional
     sets = box.sets(at.control - at.gradient / nu, nu)
@@ -91,7 +92,7 @@ def summarise(newton: Newton, at: Iterate, history: list[Record], reason: str) -
     def functions(vector: Any, prefix: str) -> Any:
         return functional.controls.delist(space.functions(vector, prefix))
 
-    state, adjoint = functional.last_solve() if math.isfinite(at.value) else (None, None)
+    state, adjoint = last_solve
     fault = objective.hessian_fault
     differences = f"; Hessian actions from differences of derivatives, because {fault}"
     largest_nu = [0.0] * len(space.spaces)

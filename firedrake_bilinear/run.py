@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from .errors import EvaluationError
 from .newton import Iterate, Newton, Stalled
@@ -17,12 +18,23 @@ class Run:
 
     def __init__(self, newton: Newton, start: Iterate, history: list[Record], prints: bool) -> None:
         self.newton, self.latest, self.history = newton, start, history
-        self.result: Result | None = None
         self._prints = prints
         self._counted = (0, 0)
+        self._last_solve: tuple[Any, Any] = (None, None)
+        self._result: Result | None = None
+
+    @property
+    def result(self) -> Result:
+        """Made on demand: its Functions, seven for each control, can cost as much as a sweep."""
+        if self._result is None:
+            reason = self.newton.SUCCESS if self.latest.converged else "still iterating"
+            self._result = summarise(
+                self.newton, self.latest, self.history, reason, self._last_solve
+            )
+        return self._result
 
     def go(self, max_iterations: int, observe: Callable[[Run], bool]) -> bool:
-        """Iterate, keeping ``result`` current. Return false if the run fell short unasked.
+        """Iterate, and return false if the run fell short unasked.
 
         ``observe`` sees each iterate, and returns whether to stop there.
         """
@@ -50,10 +62,9 @@ class Run:
         return False
 
     def end(self, reason: str) -> None:
-        if self.result:
-            work = replace(self.newton.objective.functional.work)
-            self.result = replace(self.result, reason=reason, work=work)
-            self.say(f"{'Converged' if self.result.converged else 'Stopped'}: {reason}.")
+        work = replace(self.newton.objective.functional.work)
+        self._result = replace(self.result, reason=reason, work=work)
+        self.say(f"{'Converged' if self.latest.converged else 'Stopped'}: {reason}.")
 
     def say(self, line: str) -> None:
         if self._prints:
@@ -75,9 +86,8 @@ class Run:
             left = replace(history[-1], step=iterate.step, cg_iterations=iterate.cg_iterations)
             history = [*history[:-1], left, record]
             step = f"{iterate.step:.2e}  {iterate.cg_iterations:3}"
-        reason = self.newton.SUCCESS if iterate.converged else "still iterating"
-        self.result = summarise(self.newton, iterate, history, reason)
-        self.latest, self.history = iterate, history
+        self._last_solve = objective.functional.last_solve()
+        self.latest, self.history, self._result = iterate, history, None
         self._counted = (work.evaluations, work.newton_steps)
         self.say(
             f"{len(history) - 1:3}  {record.objective:< 23.16e}  {record.residual:.2e}  {step:13}"

@@ -24,7 +24,7 @@ from .errors import EvaluationError, InputError, NotConvergedError, Optimisation
 from .newton import Iterate, PaperNewton, SafeguardedNewton
 from .objective import Objective
 from .parameters import Parameters, one_each
-from .result import Result, summarise
+from .result import Result
 from .run import Run
 from .spectrum import estimate_tikhonov
 from .start import start_and_box
@@ -91,7 +91,6 @@ class SemismoothNewtonSolver(OptimizationSolver):
             except KeyboardInterrupt:
                 run.end("interrupted from the keyboard")
                 raise
-        assert run.result
         if not succeeded:
             raise NotConvergedError(run.result)
         return run.result.control
@@ -143,8 +142,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
             newton = method(objective, [math.nan] * len(space.fields), settings.tolerance)
             nowhere = Iterate(u, math.nan, np.zeros(space.size), math.nan)
             reason = f"the model fails at the starting control ({error}). Start from another one"
-            self._run = Run(newton, nowhere, [], prints)
-            self._run.result = summarise(newton, nowhere, [], reason)
+            self._run = Run(newton, nowhere, [], prints=False)
+            self._run.end(reason)
             raise NotConvergedError(self._run.result) from error
         newton = method(objective, tikhonov, settings.tolerance)
         start = newton.iterate(u, value, gradient)
@@ -159,7 +158,6 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.shift, at.passes))
         if self._callback is None:
             return False
-        assert run.result
         try:
             answer = self._callback(run.result)
         except StopIteration:

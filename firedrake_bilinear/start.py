@@ -16,11 +16,15 @@ from .errors import InputError
 
 def taped_control(rf: Any, space: ControlSpace) -> Array:
     """The point at which the tape stands."""
-    pairs = zip(space.spaces, rf.controls, strict=True)
-    u = space.read([fd.Function(V).assign(control.tape_value()) for V, control in pairs])
+    pairs = zip(space.spaces, (control.tape_value() for control in rf.controls), strict=True)
+    u = space.read([v if _lies_in(v, V) else fd.Function(V).assign(v) for V, v in pairs])
     if space.any(~np.isfinite(u)):
         raise InputError("The starting control is not finite. Set one with Control.update().")
     return u
+
+
+def _lies_in(value: Any, space: Any) -> bool:
+    return isinstance(value, fd.Function) and value.function_space() == space
 
 
 def start_and_box(

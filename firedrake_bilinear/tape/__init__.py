@@ -4,13 +4,15 @@ This is the only package that touches the internals of Firedrake and pyadjoint.
 """
 
 from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional, choose_functional
-from .recording import carry_states, detached, private_tape, record_solve, taped_value
+from .levels import GuidedTape, carry_states, taped_solutions
+from .recording import detached, private_tape, record_solve, taped_value
 from .stock import StockFunctional
 from .workspace import Work
 
 __all__ = [
     "DEFAULT_MEMORY_BUDGET",
     "FastReducedFunctional",
+    "GuidedTape",
     "StockFunctional",
     "Work",
     "carry_states",
@@ -18,5 +20,6 @@ __all__ = [
     "detached",
     "private_tape",
     "record_solve",
+    "taped_solutions",
     "taped_value",
 ]

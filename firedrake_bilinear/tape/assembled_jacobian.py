@@ -52,6 +52,8 @@ class AssembledJacobian:
             self._equation.load_jacobian(point)
             self._equation.jacobian_assembler.assemble(tensor=self._tensor)
             was_definite, self._looks_definite = self._looks_definite, self._test_definite()
+        if self._looks_definite:  # spares multigrid a transpose on every level
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if was_definite != self._looks_definite:
             self._drop_solver()
         self.point, self._is_current = point, False

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils.blocks import GenericSolveBlock, SolveVarFormBlock
+from firedrake.adjoint_utils.blocks import SolveVarFormBlock
 from pyadjoint import (
     ReducedFunctional,
     Tape,
@@ -17,8 +17,6 @@ from pyadjoint import (
     set_working_tape,
     stop_annotating,
 )
-
-from .stock import has_schedule
 
 
 @contextmanager
@@ -47,30 +45,6 @@ def record_solve(residual: Any, state: Any, solver_parameters: dict[str, Any] | 
     block = SolveVarFormBlock(residual == 0, state, solver_parameters=solver_parameters or {})
     get_working_tape().add_block(block)
     block.add_output(state.create_block_variable())
-
-
-def carry_states(source: Any, target: Any, transfer: Callable[[Any, Any], Any]) -> None:
-    """Give the solves of functional ``target`` the states of ``source`` to start from.
-
-    ``transfer(function, space)`` moves one state. Tapes that do not match are left alone.
-    """
-    old, new = _states(source), _states(target)
-    if [n.output.ufl_element() for n in old] == [n.output.ufl_element() for n in new]:
-        for origin, node in zip(old, new, strict=True):
-            node.checkpoint = transfer(origin.saved_output, node.output.function_space())
-
-
-def _states(rf: Any) -> list[Any]:
-    """The block variables of the solves that depend on a control."""
-    if not hasattr(rf, "tape") or has_schedule(rf):
-        return []
-    moved, states = {control.block_variable for control in rf.controls}, []
-    for block in rf.tape.get_blocks():
-        if moved.intersection(block.get_dependencies()):
-            moved.update(block.get_outputs())
-            if isinstance(block, GenericSolveBlock):
-                states.extend(block.get_outputs())
-    return states
 
 
 def taped_value(rf: Any) -> float | None:

@@ -98,7 +98,8 @@ class SolverOptions:
         # Unaided, algebraic multigrid is only dependable for one scalar H¹ field.
         is_scalar = space.value_size == 1 and space.ufl_element().sobolev_space.name == "H1"
         if is_scalar and space.dim() >= MULTIGRID_FROM.get(dimension, float("inf")):
-            candidates.append(MULTIGRID)
+            # In 3D the second coarse operator would fill in, and take a third of the set-up.
+            candidates.append({**MULTIGRID, "pc_gamg_aggressive_coarsening": dimension - 1})
             if dimension == 3 and space.dim() > DIRECT_UP_TO:
                 return candidates
         if space.comm.size == 1 and space.dim() <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..control_space import Array
 from .forms import Template
-from .variables import Variable, add
+from .variables import Variable, add, repeat
 
 
 class Step:
@@ -102,7 +102,7 @@ class PointwiseStep(Step):
 
     def _broadcast(self, values: Array) -> Array:
         size = self.output.size
-        return values if values.size in (1, size) else np.resize(values, size)
+        return values if values.size in (1, size) else repeat(values, size)
 
     def _fill(self, values: Any) -> Array:
         size = self.output.size

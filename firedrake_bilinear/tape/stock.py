@@ -13,6 +13,7 @@ from pyadjoint.enlisting import Enlist
 from ..errors import InputError
 from .failures import numerical_failures
 from .hazards import refuse_wrong_replay
+from .timeline import downstream
 from .workspace import Work
 
 
@@ -113,16 +114,15 @@ class StockFunctional:
             if wanted.intersection(block.get_outputs()):
                 wanted.update(block.get_dependencies())
                 needed.append(block)
-        moved = {control.block_variable for control in self.controls}
-        for block in reversed(needed):
-            if moved.intersection(block.get_dependencies()):
-                moved.update(block.get_outputs())
+        controls = [control.block_variable for control in self.controls]
+        moved = {
+            *controls,
+            *(n for b in downstream(needed[::-1], controls) for n in b.get_outputs()),
+        }
         refuse_wrong_replay(needed, {n: b for b in needed for n in b.get_outputs()}, moved)
         if self._local is not self.rf:
             return []  # another member of the ensemble may use them
-        return [
-            i for i, control in enumerate(self.controls) if control.block_variable not in wanted
-        ]
+        return [i for i, control in enumerate(controls) if control not in wanted]
 
 
 def has_schedule(rf: Any) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -37,11 +37,15 @@ class Timeline:
                     self._initial.setdefault(id(node.output), node)
             for node in block.get_outputs():
                 self._writes[id(node.output)].append((position, node))
-        self._varying = self._varying_constants(self._needed(everything, rf, set()))
+        self._varying: set[int] = set()
         #: The blocks between the controls or the data and the functional, in order.
-        self.blocks = self._needed(everything, rf, self._varying)
+        self.blocks = self._needed(everything, rf)
+        self._varying = self._varying_constants(self.blocks)
+        if self._varying:  # their assignments are needed too
+            self.blocks = self._needed(everything, rf)
+        needed = set(self.blocks)
         #: The other blocks that depend on a control, such as diagnostics.
-        self.bystanders = self._bystanders(everything)
+        self.bystanders = [b for b in downstream(everything, self.controls) if b not in needed]
 
     def version(self, terminal: Any, block: Any) -> Any:
         """The block variable of ``terminal`` that ``block`` saw, or ``None`` for its live value."""
@@ -60,8 +64,7 @@ class Timeline:
         earlier = bisect_left(writes, self._position[block], key=lambda write: write[0])
         return writes[earlier - 1][1] if earlier else None
 
-    def _needed(self, blocks: list[Any], rf: Any, varying: set[int]) -> list[Any]:
-        self._varying = varying
+    def _needed(self, blocks: list[Any], rf: Any) -> list[Any]:
         wanted, needed, controls = {rf.functional.block_variable}, [], set(self.controls)
         for block in reversed(blocks):
             outputs = block.get_outputs()
@@ -70,7 +73,8 @@ class Timeline:
             if wanted.intersection(outputs):
                 needed.append(block)
                 wanted.update(block.get_dependencies())
-                wanted.update(self.version(t, block) for t in _unrecorded(block, bool(varying)))
+                unrecorded = _unrecorded(block, constants=bool(self._varying))
+                wanted.update(self.version(terminal, block) for terminal in unrecorded)
         return needed[::-1]
 
     def _varying_constants(self, blocks: list[Any]) -> set[int]:
@@ -86,16 +90,17 @@ class Timeline:
                     seen[id(terminal)].add(self._last_write(terminal, block))
         return {constant for constant, versions in seen.items() if len(versions) > 1}
 
-    def _bystanders(self, blocks: list[Any]) -> list[Any]:
-        controls, needed, bystanders = set(self.controls), set(self.blocks), []
-        moved = set(controls)
-        for block in blocks:
-            outputs = block.get_outputs()
-            if moved.intersection(block.get_dependencies()) and controls.isdisjoint(outputs):
-                moved.update(outputs)
-                if block not in needed:
-                    bystanders.append(block)
-        return bystanders
+
+def downstream(blocks: Iterable[Any], controls: Iterable[Any]) -> list[Any]:
+    """The blocks whose results change with the block variables ``controls``, in order."""
+    given = set(controls)
+    moved, found = set(given), []
+    for block in blocks:
+        outputs = block.get_outputs()
+        if moved.intersection(block.get_dependencies()) and given.isdisjoint(outputs):
+            moved.update(outputs)
+            found.append(block)
+    return found
 
 
 def boundary_expression(block: Any) -> Any:

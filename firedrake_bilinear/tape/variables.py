@@ -122,7 +122,12 @@ class Variable:
             return read(item)
         if isinstance(item, FIELDS) and not is_real(item.function_space()):
             return read(item)
-        return np.resize(read(item), self.layout.size)
+        return repeat(read(item), self.layout.size)
+
+
+def repeat(values: Array, size: int) -> Array:
+    """``np.resize``, which is a hundred times slower when it repeats a few entries many times."""
+    return np.tile(values, -(-size // values.size))[:size]
 
 
 def add(first: Array | None, second: Array | None) -> Array | None:
