@@ -17,8 +17,7 @@ from benchmark_run import (
     COARSE_TO_FINE,
     COARSE_TO_FINE_TAPED,
     FROM_DATA,
-    OURS,
-    OURS_ON_STOCK,
+    UNIT,
     Measurement,
 )
 from firedrake.adjoint import MinimizationProblem
@@ -28,7 +27,8 @@ from firedrake_bilinear import coarse_to_fine
 from firedrake_bilinear.example import paper_example
 
 PROFILE = {
-    "assembly": "ParLoopExecute",
+    "vector assembly": "BilinearAssemble",
+    "matrix assembly": "BilinearJacobian",
     "factorisation or multigrid set-up": "BilinearFactorise",
     "linear solves": "BilinearLinSolve",
 }
@@ -58,17 +58,14 @@ def observe(job: Callable[[], tuple[float, float | None, float]], unknowns: int)
 
 def on_a_tape(name: str, cells: int, method: str, cap: float) -> Measurement:
     problem = record(name, cells)
+    referee = Referee(problem, cap)
 
     def job() -> tuple[float, float | None, float]:
-        referee = race(method, problem, cap)
+        race(method, referee)
         return referee.seconds, referee.milestone, referee.residual
 
-    measurement, rf = observe(job, problem.unknowns), problem.rf
-    if method not in (OURS, OURS_ON_STOCK):
-        return measurement
-    control = rf.controls.delist([c.tape_value().copy(deepcopy=True) for c in rf.controls])
-    rf(control)
-    return replace(measurement, residual=Referee(problem, cap).measure(control, rf.derivative()))
+    measurement = observe(job, problem.unknowns)
+    return measurement if method == UNIT else replace(measurement, residual=referee.verify())
 
 
 def from_meshes(name: str, cells: int, method: str, cap: float) -> Measurement:

@@ -1,0 +1,34 @@
+"""The benchmark's referee. Nothing here is timed."""
+
+import importlib
+import math
+from pathlib import Path
+
+import pytest
+
+from firedrake_bilinear import semismooth_newton
+
+
+@pytest.fixture
+def scripts(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    return [importlib.import_module(f"benchmark_{name}") for name in ("methods", "problems")]
+
+
+@pytest.mark.parametrize("peer", ["SciPy L-BFGS-B", "SciPy L-BFGS-B, unscaled", "TAO bnls"])
+def test_a_peer_is_stopped_at_the_residual_that_it_is_listed_with(peer, scripts, monkeypatch):
+    methods, problems = scripts
+    monkeypatch.setattr(methods, "TOLERANCE", 1e-5)
+    referee = methods.Referee(problems.square(8), cap=math.inf)
+    methods.race(peer, referee)
+    assert referee.residual <= 1e-5
+    assert referee.verify() == pytest.approx(referee.residual, rel=1e-3)
+
+
+def test_the_referee_measures_the_solvers_own_residual(scripts):
+    methods, problems = scripts
+    problem = problems.transient(4, steps=3)
+    start = methods.Referee(problem, cap=math.inf).verify()
+    result = semismooth_newton(problem.rf, -1, 1, {"tikhonov": problem.tikhonov})
+    assert start == pytest.approx(result.history[0].residual, rel=1e-7)
+    assert methods.Referee(problem, cap=math.inf).verify() <= 1e-8
