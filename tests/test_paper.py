@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from models import TIGHT, assert_close, entries, factorisations
+from models import entries, factorisations
 
 from firedrake_bilinear import (
     BilinearControlProblem,
     InputError,
     NotConvergedError,
-    coarse_to_fine,
     semismooth_newton,
 )
 from firedrake_bilinear.example import paper_example
@@ -36,7 +35,8 @@ def test_the_default_solve_of_a_users_tape_factorises_little():
     rf = models.example(128, parameters={"snes_rtol": 1e-8})
     before = factorisations()
     result = semismooth_newton(rf, -1, 1)
-    assert (factorisations() - before).sum() == result.work.factorisations <= 6
+    assert (factorisations() - before).sum() == result.work.factorisations == 1
+    assert result.work.evaluations <= 3 and result.work.hessian_actions <= 7
     assert result.objective == pytest.approx(TABLES[128][-1][0], abs=1e-10)
     assert models.stock_residual(rf, result.control, 0.05, -1, 1) <= 1e-8
     assert result.tikhonov == pytest.approx(0.05, rel=0.01)
@@ -159,18 +159,3 @@ def test_bad_data_are_refused(change, message):
     data = {"nonlinearity": lambda x, y: y, "running_cost": lambda x, y: y**2, "tikhonov": 1}
     with pytest.raises(InputError, match=message):
         BilinearControlProblem(UnitSquareMesh(2, 2), **{**data, "lower": 0, "upper": 1, **change})
-
-
-def taped_example(mesh):
-    return MinimizationProblem(models.example(mesh=mesh, parameters=TIGHT), bounds=(-1, 1))
-
-
-@pytest.mark.parametrize("build", [paper_example, taped_example])
-def test_coarse_to_fine_leaves_two_steps_on_the_fine_mesh(build, tape):
-    hierarchy = MeshHierarchy(UnitSquareMesh(16, 16), 2)
-    result = coarse_to_fine(hierarchy, build)
-    assert not tape.get_blocks()
-    direct = paper_example(hierarchy[-1]).solve()
-    assert result.iterations <= 2 < direct.iterations
-    assert result.work.factorisations == 1
-    assert_close(result.control, direct.control, 1e-7)

@@ -323,3 +323,15 @@ def test_memory_stays_flat_over_many_solves():
 
     settled = resident_after(8)
     assert resident_after(25) - settled < 5e6  # one leaked factorisation a solve would be 25 MB
+
+
+def test_a_hessian_that_is_close_to_nu_only_on_smooth_controls():
+    """The H¹ term is invisible to the first steps, which then trust the projection formula."""
+    V, x0, x1 = square(16)
+    u, target = Function(V), Function(V).interpolate(1 + cos(pi * x0) * cos(pi * x1) / 4)
+    cost = (u - target) ** 2 * dx(scheme="KMV", degree=1) + 4e-3 * inner(grad(u), grad(u)) * dx
+    rf = ReducedFunctional(assemble(0.5 * cost), Control(u))
+    result = semismooth_newton(rf, 0, 1.1, {"tikhonov": 1.0})
+    assert models.stock_residual(rf, result.control, 1.0, 0, 1.1) <= 1e-8
+    assert result.iterations <= 8
+    assert np.diff([record.objective for record in result.history]).max() <= 1e-14
