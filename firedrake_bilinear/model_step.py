@@ -103,9 +103,9 @@ class QuadraticModel:
 
     def _hessian(self, v: Array) -> Array:
         # CG's directions shrink, and need ever fewer digits. The solves reach only H − ν.
-        digits = np.clip(self._goal / (self._space.norm(v) or 1.0), self._forcing, 0.1)
+        needed = np.clip(self._goal / (self._space.norm(v) or 1.0), self._forcing, 0.1)
         coupling = max(self._system.coupling or 1.0, 0.1)
-        self._objective.functional.set_accuracy(hessian=max(0.1 * digits / coupling, 1e-13))
+        self._objective.functional.set_accuracy(hessian=max(0.1 * needed / coupling, 1e-13))
         action = self._objective.hessian(v)
         self._system.observe(v, action)
         return action + self._shift * v

@@ -70,10 +70,14 @@ def table(problem: str, results: Race) -> str:
     profile = ", ".join(
         f"{name} {seconds / ours.seconds:.0%}" for name, seconds in ours.profile.items()
     )
+    margin = results[peer].seconds / ours.seconds
+    verdict = f"{margin:.0f} times as fast as {peer}"
+    if results[peer].residual > TOLERANCE:
+        verdict = f"No peer gets there. The closest, {peer}, ends after {margin:.0f} times as long"
     return (
         f"### {problem}: {ours.unknowns:,} unknowns, one forward solve takes {unit:.2f} s\n\n"
         f"{markdown(header, rows)}\n"
-        f"{results[peer].seconds / ours.seconds:.1f} times as fast as {peer}. Profile: {profile}.\n"
+        f"{verdict}.\nProfile: {profile}.\n"
     )
 
 
@@ -110,7 +114,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--cells", type=int, help="instead of each problem's own size")
-    parser.add_argument("--cap", type=float, default=25, help="in forward solves (default: 25)")
+    parser.add_argument("--cap", type=float, default=30, help="in forward solves (default: 30)")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     folder, races = arguments.output, {}

@@ -116,7 +116,7 @@ def ours(referee: Referee, fast_tape: bool) -> None:
 def lbfgsb(referee: Referee, scaled: bool = True) -> None:
     rf, problem = referee.functional(scaled), referee.problem
     bounds = [[bound] * len(rf.controls) for bound in (problem.lower, problem.upper)]
-    options = {"ftol": 0, "gtol": 0, "maxcor": 100, "maxiter": 10**6}
+    options = {"ftol": 0, "gtol": 0, "maxcor": 30, "maxiter": 10**6}
     # minimize() overwrites the functional's scale with its own argument.
     minimize(rf, method="L-BFGS-B", scale=rf.scale, bounds=bounds, options=options)
 

@@ -52,9 +52,8 @@ def iterations(repeats: int) -> list[list[str]]:
 def plane(repeats: int) -> list[list[str]]:
     unit, ours = medians([("paper", 256, method, 1) for method in (UNIT, OURS)], repeats)
     rows = [["The paper's tape, n = 256", cost(ours, unit)]]
-    methods = (UNIT, OURS, COARSE_TO_FINE, COARSE_TO_FINE_TAPED)
-    unit, ours, levels, taped = medians([("paper", 512, method, 1) for method in methods], repeats)
-    (peer,) = medians([("paper", 512, PEERS[0], 1)], 1)
+    methods = (UNIT, OURS, COARSE_TO_FINE, COARSE_TO_FINE_TAPED, PEERS[0])
+    unit, ours, levels, taped, peer = medians([("paper", 512, m, 1) for m in methods], repeats)
     memory = f"{ours.memory:.0f} MiB, {ours.memory / peer.memory:.2f} × that of L-BFGS-B"
     return [
         *rows,
@@ -75,7 +74,7 @@ def cube(repeats: int) -> list[list[str]]:
     rows = []
     for one, two in ((small, small_pair), (large, large_pair)):
         speed_up = f"{one.seconds / two.seconds:.2f} × as fast on two ranks"
-        figures = f"{one.seconds:.1f} s, {one.memory:.0f} MiB; {speed_up}"
+        figures = f"{one.seconds:.1f} s, {one.memory:.0f} MiB; {speed_up}, in {two.memory:.0f} MiB"
         rows.append([f"3D, {one.unknowns:,} unknowns", figures])
     return [
         *rows,

@@ -82,7 +82,7 @@ def test_a_model_that_fails_from_its_own_guess_says_so():
         coarse_to_fine(hierarchy, lambda mesh: reaction(mesh, solver_parameters={"snes_max_it": 1}))
 
 
-def test_a_solve_that_depends_on_its_guess_keeps_it():
+def test_a_solve_for_data_keeps_its_own_guess():
     """One linearised step from zero is the user's data here, not an approximation."""
     data = []
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Tape, stop_annotating
 
-from .solver_options import SolverOptions
 from .stock import has_schedule
 from .timeline import downstream
 
@@ -18,7 +17,7 @@ Transfer = Callable[[Any, Any], Any]
 
 
 class GuidedTape(Tape):
-    """A tape that gives each Newton solve its guess, just before Firedrake runs the solve.
+    """A tape that sets the guess of a nonlinear solve, just before Firedrake runs the solve.
 
     ``guesses`` are the :func:`taped_solutions` of the same model on a coarser mesh.
     """
@@ -26,9 +25,11 @@ class GuidedTape(Tape):
     def __init__(self, guesses: Sequence[Any], transfer: Transfer) -> None:
         super().__init__()
         self.guesses, self._transfer = list(guesses), transfer
+        self._unknowns: set[int] = set()
 
     def add_block(self, block: Any) -> Any:
-        if self.guesses and _takes_any_guess(block):
+        if self.guesses and _has_guess(block) and id(block.func) not in self._unknowns:
+            self._unknowns.add(id(block.func))
             guess, space = self.guesses.pop(0), block.func.function_space()
             if guess is not None and guess.ufl_element() == space.ufl_element():
                 with stop_annotating():
@@ -37,10 +38,19 @@ class GuidedTape(Tape):
 
 
 def taped_solutions(rf: Any) -> list[Any]:
-    """What each Newton solve gave, or ``None`` in a loop, where the last pass is a good guess."""
-    solves = [block for block in _blocks(rf) if _takes_any_guess(block)]
-    passes = Counter(id(block.func) for block in solves)
-    return [b.get_outputs()[0].saved_output if passes[id(b.func)] == 1 else None for b in solves]
+    """For each unknown of a nonlinear solve, in order, its solution or ``None``.
+
+    Data that no control reaches must come out as the user wrote them, since no replay corrects
+    them. In a loop, the pass before is a good guess already.
+    """
+    results = defaultdict(list)
+    for block in filter(_has_guess, _blocks(rf)):
+        results[id(block.func)].append(block.get_outputs()[0])
+    states = set(_states(rf))
+    return [
+        nodes[0].saved_output if len(nodes) == 1 and nodes[0] in states else None
+        for nodes in results.values()
+    ]
 
 
 def carry_states(source: Any, target: Any, transfer: Transfer) -> None:
@@ -66,16 +76,6 @@ def _states(rf: Any) -> list[Any]:
     ]
 
 
-def _takes_any_guess(block: Any) -> bool:
-    """Whether the block runs Newton's method to convergence, so that its start leaves no trace."""
-    if type(block) is stock.NonlinearVariationalSolveBlock:
-        if block._ad_solvers["forward_nlvs"]._problem.is_linear:
-            return False
-    elif type(block) is not stock.SolveVarFormBlock or len(block.lhs.arguments()) != 1:
-        return False
-    options = SolverOptions.of(block)
-    return (
-        options.parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr")
-        and "snes_convergence_test" not in options.parameters
-        and options.nullspaces["nullspace"] is None
-    )
+def _has_guess(block: Any) -> bool:
+    """Whether the block solves F == 0, and not a == L."""
+    return isinstance(block, stock.GenericSolveBlock) and len(block.lhs.arguments()) == 1
