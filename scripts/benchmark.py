@@ -37,11 +37,16 @@ def race(problem: str, cells: int, cap: float, repeats: int) -> Race:
     first = {UNIT: run(UNIT), OURS: run(OURS)}
     limit = cap * first[UNIT].seconds
     results = {**first, **{method: run(method, limit) for method in (OURS_ON_STOCK, *PEERS)}}
-    runs = {method: [results[method]] for method in (UNIT, OURS, best_peer(results))}
-    for _ in range(repeats - 1):
-        for method, earlier in runs.items():
-            earlier.append(run(method, limit))
-    return {**results, **{method: median(earlier) for method, earlier in runs.items()}}
+    repeated: set[str] = set()
+    # A median may cost a peer its lead, and then the next one is repeated too.
+    while pending := [m for m in (UNIT, OURS, best_peer(results)) if m not in repeated]:
+        runs = {method: [results[method]] for method in pending}
+        for _ in range(repeats - 1):
+            for method, earlier in runs.items():
+                earlier.append(run(method, limit))
+        results.update({method: median(earlier) for method, earlier in runs.items()})
+        repeated.update(pending)
+    return results
 
 
 def best_peer(results: Race) -> str:

@@ -36,9 +36,10 @@ def medians(jobs: list[Job], repeats: int) -> list[Measurement]:
 
 
 def cost(run: Measurement, unit: Measurement) -> str:
+    plural = "" if run.factorisations == 1 else "s"
     return (
         f"{run.seconds / unit.seconds:.2f} forward solves of {unit.seconds:.1f} s, "
-        f"{run.factorisations} factorisations, residual {run.residual:.0e}"
+        f"{run.factorisations} factorisation{plural}, residual {run.residual:.0e}"
     )
 
 
