@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from benchmark_problems import Problem
 from benchmark_run import OURS, OURS_ON_STOCK, TOLERANCE, UNIT
+from benchmark_scaling import ScaledFunctional
 from firedrake.adjoint import (
     Control,
     MinimizationProblem,
@@ -50,26 +51,22 @@ class Referee:
         rf(rf.controls.delist(point))
         return self.measure(point, rf.derivative())
 
-    def measure(self, controls: Any, derivatives: Any, scale: float = 1.0) -> float:
+    def measure(self, controls: Any, derivatives: Any) -> float:
         problem, total = self.problem, 0.0
         for control, derivative in zip(Enlist(controls), Enlist(derivatives), strict=True):
             u = control.dat.data_ro
-            q = u - derivative.dat.data_ro / (scale * self.mass * problem.tikhonov)
+            q = u - derivative.dat.data_ro / (self.mass * problem.tikhonov)
             total += self.mass @ (u - np.clip(q, problem.lower, problem.upper)) ** 2
         return math.sqrt(control.comm.allreduce(total))
 
-    def functional(self, scaled: bool = True) -> Any:
-        """The problem's tape, scaled so that the Hessian is close to the identity in ℓ².
-
-        That makes a peer's first step the projection formula, which saves it several iterations.
-        """
+    def functional(self) -> Any:
+        """The problem's tape under the referee's eye, with the ℓ² Riesz map."""
         rf = self.problem.rf
-        scale = 1 / (self.problem.tikhonov * float(np.median(self.mass))) if scaled else 1.0
         controls = [Control(c.control, riesz_map="l2") for c in rf.controls]
 
         def after_derivative(value: float, derivatives: Any, point: Any) -> Any:
             now = time.perf_counter()
-            if (residual := self.measure(point, derivatives, scale)) < self.residual:
+            if (residual := self.measure(point, derivatives)) < self.residual:
                 self.residual, self.best = residual, _copies(point)
             if self.residual <= MILESTONE and self.milestone is None:
                 self.milestone = now - self.started
@@ -80,7 +77,6 @@ class Referee:
         return ReducedFunctional(
             rf.functional,
             rf.controls.delist(controls),
-            scale=scale,
             tape=rf.tape,
             derivative_cb_post=after_derivative,
             eval_cb_pre=self.check_end,
@@ -99,6 +95,16 @@ class Referee:
         bounds = (float(self.problem.lower), float(self.problem.upper))
         return MinimizationProblem(rf, bounds=[bounds] * len(rf.controls))
 
+    def scaled(self) -> Any:
+        """The problem in the variables √(ν · nodal mass) u, where ν's part of the Hessian is 1.
+
+        A peer's first step is then the projection formula, and it needs half the gradients.
+        """
+        problem = self.problem
+        rf = ScaledFunctional(self.functional(), np.sqrt(problem.tikhonov * self.mass))
+        bounds = (rf.bound(problem.lower), rf.bound(problem.upper))
+        return MinimizationProblem(rf, bounds=[bounds] * len(rf.controls))
+
 
 def _copies(functions: Any) -> list[Any]:
     return [function.copy(deepcopy=True) for function in functions]
@@ -114,16 +120,17 @@ def ours(referee: Referee, fast_tape: bool) -> None:
 
 
 def lbfgsb(referee: Referee, scaled: bool = True) -> None:
-    rf, problem = referee.functional(scaled), referee.problem
-    bounds = [[bound] * len(rf.controls) for bound in (problem.lower, problem.upper)]
+    problem = referee.scaled() if scaled else referee.bounded(referee.functional())
+    bounds = np.empty((2, len(problem.bounds)), dtype=object)  # or NumPy unpacks the Functions
+    for column, pair in enumerate(problem.bounds):
+        bounds[0, column], bounds[1, column] = pair
     options = {"ftol": 0, "gtol": 0, "maxcor": 30, "maxiter": 10**6}
-    # minimize() overwrites the functional's scale with its own argument.
-    minimize(rf, method="L-BFGS-B", scale=rf.scale, bounds=bounds, options=options)
+    minimize(problem.reduced_functional, method="L-BFGS-B", bounds=bounds, options=options)
 
 
 def tao(referee: Referee, **parameters: Any) -> None:
     never_content = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 0, "tao_max_it": 10**6}
-    TAOSolver(referee.bounded(referee.functional()), {**never_content, **parameters}).solve()
+    TAOSolver(referee.scaled(), {**never_content, **parameters}).solve()
 
 
 def rol(referee: Referee) -> None:
@@ -137,7 +144,7 @@ def rol(referee: Referee) -> None:
         "General": {"Krylov": {"Relative Tolerance": 1e-2, "Absolute Tolerance": 1e6}},
         "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 10**6},
     }
-    ROLSolver(referee.bounded(referee.functional()), parameters, inner_product="l2").solve()
+    ROLSolver(referee.scaled(), parameters, inner_product="l2").solve()
 
 
 def forward(referee: Referee) -> None:
@@ -149,14 +156,16 @@ def forward(referee: Referee) -> None:
 _NEWTON_KRYLOV = {
     "tao_bnk_ksp_rtol": 1e-2,
     "tao_bnk_init_type": "constant",
+    "tao_bnk_as_tol": 1e-12,  # the default is as wide as the box is in the scaled variables
     "tao_trust0": 1e6,
 }
+_SHORT_MEMORY = {"tao_blmvm_mat_lmvm_hist_size": 1, "tao_blmvm_mat_lmvm_scale_type": "scalar"}
 METHODS: dict[str, Callable[[Referee], None]] = {
     OURS: partial(ours, fast_tape=True),
     OURS_ON_STOCK: partial(ours, fast_tape=False),
     "SciPy L-BFGS-B": lbfgsb,
     "SciPy L-BFGS-B, unscaled": partial(lbfgsb, scaled=False),
-    "TAO blmvm": partial(tao, tao_type="blmvm", tao_blmvm_mat_lmvm_hist_size=1),
+    "TAO blmvm": partial(tao, tao_type="blmvm", **_SHORT_MEMORY),
     "TAO bnls": partial(tao, tao_type="bnls", **_NEWTON_KRYLOV),
     "TAO bntr": partial(tao, tao_type="bntr", **_NEWTON_KRYLOV),
     "ROL Lin-Moré": rol,

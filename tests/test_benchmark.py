@@ -4,7 +4,9 @@ import importlib
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
+from firedrake.adjoint import taylor_to_dict
 
 from firedrake_bilinear import semismooth_newton
 
@@ -23,6 +25,15 @@ def test_a_peer_is_stopped_at_the_residual_that_it_is_listed_with(peer, scripts,
     methods.race(peer, referee)
     assert referee.residual <= 1e-5
     assert referee.verify() == pytest.approx(referee.residual, rel=1e-3)
+
+
+def test_the_peers_scaled_variables_keep_the_derivatives_exact(scripts):
+    methods, problems = scripts
+    rf = methods.Referee(problems.square(4), cap=math.inf).scaled().reduced_functional
+    direction = rf.bound(1.0)
+    direction.dat.data[:] *= np.random.default_rng(0).random(direction.dat.data.size)
+    rates = taylor_to_dict(rf, rf.bound(0.3), direction)
+    assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
 
 
 def test_the_referee_measures_the_solvers_own_residual(scripts):
