@@ -15,16 +15,16 @@ lint:
 	$(RUN) python -m mypy firedrake_bilinear
 
 paper:
-	$(RUN) python scripts/paper.py --output $(OUTPUT)
+	$(RUN) python -m scripts.paper.reproduce --output $(OUTPUT)
 
 tables figures:
-	$(RUN) python scripts/paper.py --output $(OUTPUT) --only $@
+	$(RUN) python -m scripts.paper.reproduce --output $(OUTPUT) --only $@
 
 benchmark:
-	$(RUN) --peers python scripts/benchmark.py --output $(OUTPUT)
+	$(RUN) --peers python -m scripts.benchmark.race --output $(OUTPUT)
 
 targets:
-	$(RUN) --peers python scripts/targets.py --output $(OUTPUT)
+	$(RUN) --peers python -m scripts.benchmark.targets --output $(OUTPUT)
 
 setup:
 	$(RUN) true

@@ -3,14 +3,14 @@
 Figures are in :mod:`firedrake_bilinear.plots`, and files in :mod:`firedrake_bilinear.export`.
 """
 
-from .certificate import Certificate
+from .checks.certificate import Certificate
+from .checks.tape_check import check_tape
 from .errors import CheckpointError, InputError, NotConvergedError, OptimisationError
-from .multilevel import coarse_to_fine
-from .problem import BilinearControlProblem
-from .result import Result
-from .solver import SemismoothNewtonSolver, semismooth_newton
+from .problems.bilinear import BilinearControlProblem
+from .problems.multilevel import coarse_to_fine
+from .solver.interface import SemismoothNewtonSolver, semismooth_newton
+from .solver.result import Result
 from .tape import FastReducedFunctional
-from .tape_check import check_tape
 
 __all__ = [
     "BilinearControlProblem",

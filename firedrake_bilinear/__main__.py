@@ -10,11 +10,11 @@ from typing import NoReturn
 import firedrake as fd
 
 from .errors import InputError, NotConvergedError, OptimisationError
-from .example import paper_example
 from .export import write_history
-from .parameters import ALGORITHMS
+from .problems.example import paper_example
 from .ranks import on_root
-from .result import Result
+from .solver.parameters import ALGORITHMS
+from .solver.result import Result
 
 
 class _Parser(argparse.ArgumentParser):

@@ -15,10 +15,10 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .control_space import is_real
+from .controls.space import is_real
 from .errors import InputError
 from .ranks import on_root
-from .result import Record, Result
+from .solver.result import Record, Result
 
 _FIELDS = ("control", "multiplier", "active_lower", "active_upper", "active_zero", "inactive")
 

@@ -15,9 +15,9 @@ from matplotlib.ticker import MaxNLocator
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .control_space import is_real
+from .controls.space import is_real
 from .errors import InputError
-from .result import Result
+from .solver.result import Result
 
 #: The attribute, label, line style and colour in 1D of each active set.
 _SETS = (

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import Block
 
 from firedrake_bilinear import SemismoothNewtonSolver
-from firedrake_bilinear.example import example_data
+from firedrake_bilinear.problems.example import example_data
 
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 1e-14, "snes_stol": 1e-13}
 

@@ -16,7 +16,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from firedrake_bilinear import InputError, export, plots, semismooth_newton
 from firedrake_bilinear.__main__ import main
-from firedrake_bilinear.example import paper_example
+from firedrake_bilinear.problems.example import paper_example
 
 
 @pytest.fixture

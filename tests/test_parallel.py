@@ -15,7 +15,7 @@ from firedrake_bilinear import (
     coarse_to_fine,
     semismooth_newton,
 )
-from firedrake_bilinear.example import paper_example
+from firedrake_bilinear.problems.example import paper_example
 
 pytestmark = pytest.mark.parallel(2)
 

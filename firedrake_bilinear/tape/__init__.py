@@ -6,8 +6,8 @@ This is the only package that touches the internals of Firedrake and pyadjoint.
 from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional, choose_functional
 from .levels import GuidedTape, carry_states, taped_solutions
 from .recording import detached, private_tape, record_solve, taped_value
+from .solve.workspace import Work
 from .stock import StockFunctional
-from .workspace import Work
 
 __all__ = [
     "DEFAULT_MEMORY_BUDGET",

@@ -18,15 +18,16 @@ from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annota
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..errors import EvaluationError, InputError
-from .block_step import BlockStep
-from .failures import numerical_failures
-from .program import Program
-from .solve_step import SolveStep
-from .steps import Step
+from firedrake_bilinear.errors import EvaluationError, InputError
+
+from .read.program import Program
+from .replay.block_step import BlockStep
+from .replay.solve_step import SolveStep
+from .replay.steps import Step
+from .replay.variables import Unrecognised, Variable
+from .solve.failures import numerical_failures
+from .solve.workspace import Accuracy, Work, Workspace
 from .stock import StockFunctional, has_schedule, invalidate_jacobians
-from .variables import Unrecognised, Variable
-from .workspace import Accuracy, Work, Workspace
 
 #: The releases of Firedrake whose blocks this package can read.
 KNOWN_FIREDRAKE = ("2026.10.",)

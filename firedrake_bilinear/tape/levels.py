@@ -9,8 +9,8 @@ from typing import Any
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Tape, stop_annotating
 
+from .read.timeline import downstream
 from .stock import has_schedule
-from .timeline import downstream
 
 #: Moves a Function to a finer space.
 Transfer = Callable[[Any, Any], Any]

@@ -10,11 +10,12 @@ from firedrake.adjoint import EnsembleReducedFunctional
 from pyadjoint import ReducedFunctional, get_working_tape, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from ..errors import InputError
-from .failures import numerical_failures
-from .hazards import refuse_wrong_replay
-from .timeline import downstream
-from .workspace import Work
+from firedrake_bilinear.errors import InputError
+
+from .read.hazards import refuse_wrong_replay
+from .read.timeline import downstream
+from .solve.failures import numerical_failures
+from .solve.workspace import Work
 
 
 class StockFunctional:

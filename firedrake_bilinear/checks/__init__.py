@@ -1,0 +1,1 @@
+"""Evidence about a tape or a result."""

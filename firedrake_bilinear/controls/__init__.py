@@ -1,0 +1,1 @@
+"""Functions as one distributed vector, with its inner product and its bounds."""

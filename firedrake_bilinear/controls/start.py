@@ -1,0 +1,44 @@
+"""Reading a pyadjoint problem as vectors: where the iteration starts, and its box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_bilinear.errors import InputError
+
+from .bounds import read_bounds
+from .box import Box
+from .space import Array, ControlSpace
+
+
+def taped_control(rf: Any, space: ControlSpace) -> Array:
+    """The point at which the tape stands."""
+    pairs = zip(space.spaces, (control.tape_value() for control in rf.controls), strict=True)
+    u = space.read([v if _lies_in(v, V) else fd.Function(V).assign(v) for V, v in pairs])
+    if space.any(~np.isfinite(u)):
+        raise InputError("The starting control is not finite. Set one with Control.update().")
+    return u
+
+
+def _lies_in(value: Any, space: Any) -> bool:
+    return isinstance(value, fd.Function) and value.function_space() == space
+
+
+def start_and_box(
+    problem: Any, space: ControlSpace, l1_weights: Sequence[float]
+) -> tuple[Array, Box]:
+    """The taped control within its bounds. The box pins every node that must not move."""
+    rf, count = problem.reduced_functional, len(space.spaces)
+    lower, upper = read_bounds(
+        space, *zip(*(problem.bounds or [(None, None)] * count), strict=True)
+    )
+    u = np.clip(taped_control(rf, space), lower, upper)
+    varied = getattr(rf, "derivative_components", None) or range(count)
+    is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
+    return u, Box(
+        np.where(is_free, lower, u), np.where(is_free, upper, u), space.spread(l1_weights)
+    )

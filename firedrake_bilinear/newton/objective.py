@@ -1,0 +1,101 @@
+"""The smooth part of the cost on vectors: what the Newton iteration sees of a tape."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from pyadjoint.enlisting import Enlist
+
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.space import Array, ControlSpace
+from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.tape import FastReducedFunctional, StockFunctional
+
+#: The size of a difference step, relative to the control.
+DIFFERENCE_STEP = 1e-7
+
+
+class Objective:
+    """J, its gradient and its Hessian, in the lumped inner product. ``sign`` is −1 to maximise.
+
+    The derivatives are those at the point of the latest ``value``, or of ``restore``.
+    """
+
+    def __init__(
+        self,
+        functional: FastReducedFunctional | StockFunctional,
+        space: ControlSpace,
+        box: Box,
+        sign: float = 1.0,
+    ) -> None:
+        self.functional, self.space, self.box, self.sign = functional, space, box, sign
+        #: Why Hessian actions come from differences of derivatives, if they do.
+        self.hessian_fault: str | None = functional.hessian_fault
+        self._arguments = space.functions(np.zeros(space.size))
+        self._point = self._gradient = self._accepted = np.zeros(0)
+
+    def value(self, u: Array) -> float:
+        value = self.sign * float(self.functional(self._wrap(u)))
+        if not math.isfinite(value):
+            raise EvaluationError(f"the functional is {value}")
+        self._point = u
+        return value
+
+    def cost(self, u: Array) -> float:
+        """J with the L¹ cost."""
+        return self.value(u) + self.space.dot(self.box.l1_weight, np.abs(u))
+
+    def l1_change(self, old: Array, new: Array) -> float:
+        return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))
+
+    def gradient(self) -> Array:
+        return self._unwrap(self.functional.derivative(), "derivative")
+
+    def hessian(self, direction: Array) -> Array:
+        """The Hessian action at the accepted point."""
+        if self.hessian_fault is None:
+            try:
+                return self._unwrap(self.functional.hessian(self._wrap(direction)), "Hessian")
+            except NotImplementedError as error:
+                self.hessian_fault = f"a block has no second derivative ({error})"
+        return self._difference(direction)
+
+    def accept(self, gradient: Array) -> None:
+        """Keep the latest point, whose gradient this is."""
+        self.functional.accept()
+        self._accepted, self._gradient = self._point, gradient
+
+    def restore(self) -> None:
+        """Forget every evaluation since ``accept``."""
+        self.functional.restore()
+        self._point = self._accepted
+
+    def _difference(self, direction: Array) -> Array:
+        """One-sided differences that stay within the bounds, forwards where they can."""
+        u, space = self._accepted, self.space
+        largest = space.max(np.abs(direction))
+        if largest == 0:
+            return np.zeros(space.size)
+        length = DIFFERENCE_STEP * (space.max(np.abs(u)) or 1.0) / largest
+        step = length * direction
+        forwards = self.box.project(u + step) == u + step
+        action = np.zeros(space.size)
+        for sign, part in ((1, forwards), (-1, ~forwards)):
+            if space.any(part & (step != 0)):
+                try:
+                    self.value(self.box.project(u + sign * step * part))
+                    action += sign * (self.gradient() - self._gradient) / length
+                finally:
+                    self.restore()
+        return action
+
+    def _wrap(self, vector: Array) -> Any:
+        return self.functional.controls.delist(list(self.space.write(vector, self._arguments)))
+
+    def _unwrap(self, duals: Any, name: str) -> Array:
+        gradient = self.sign * self.space.riesz(self.space.read(Enlist(duals)))
+        if self.space.any(~np.isfinite(gradient)):
+            raise EvaluationError(f"the {name} of the functional is not finite")
+        return gradient

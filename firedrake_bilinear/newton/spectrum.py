@@ -1,0 +1,96 @@
+"""Eigenvalues of the Hessian from its actions alone: the smallest, and the typical one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from firedrake_bilinear.controls.space import Array, ControlSpace, Mask
+
+from .objective import Objective
+
+#: The Lanczos basis restarts at the first size, keeping that many Ritz vectors as the second.
+BASIS = (40, 10)
+
+
+@dataclass(frozen=True)
+class Ritz:
+    values: Array  # ascending
+    weights: Array  # the share of the starting vector in each, until the first restart
+    vector: Array  # of the smallest value
+    error: float  # an eigenvalue lies this close to the smallest value
+
+
+def lanczos(apply: Callable[[Array], Array], start: Array, space: ControlSpace) -> Iterator[Ritz]:
+    """Thick-restart Lanczos in the lumped inner product: one action for each item."""
+    basis, images = np.empty((2, BASIS[0], space.size))
+    projection = np.zeros((BASIS[0], BASIS[0]))
+    size, v = 0, start
+
+    def products(vector: Array) -> Array:
+        return np.asarray(space.comm.allreduce(basis[:size] @ (space.mass * vector)))
+
+    while True:
+        for _ in range(2):
+            v = v - products(v) @ basis[:size]
+        basis[size] = v / space.norm(v)
+        images[size] = apply(basis[size])
+        size += 1
+        projection[size - 1, :size] = projection[:size, size - 1] = products(images[size - 1])
+        values, vectors = np.linalg.eigh(projection[:size, :size])
+        smallest = vectors[:, 0] @ basis[:size]
+        v = vectors[:, 0] @ images[:size] - values[0] * smallest
+        yield Ritz(values, vectors[0] ** 2, smallest, space.norm(v))
+        if space.norm(v - products(v) @ basis[:size]) <= 1e-14 * np.abs(values).max():
+            return
+        if size == BASIS[0]:
+            size = BASIS[1]
+            basis[:size], images[:size] = vectors[:, :size].T @ basis, vectors[:, :size].T @ images
+            projection[:size, :size] = np.diag(values[:size])
+
+
+def smallest_eigenpair(objective: Objective, nodes: Mask, max_actions: int = 1000) -> Ritz:
+    """Of the Hessian restricted to ``nodes``, which must not be empty."""
+    space = objective.space
+    start = _white(space, space.noise()) * nodes
+    steps = lanczos(lambda v: objective.hessian(v) * nodes, start, space)
+    for count, ritz in enumerate(islice(steps, max_actions), 1):
+        # A rough vector is nearly an eigenvector for ν, so a small error means little at first.
+        if count >= 20 and ritz.error <= 1e-4 * abs(ritz.values[0]) + 1e-11 * abs(ritz.values[-1]):
+            break
+    return ritz
+
+
+def estimate_tikhonov(objective: Objective, u: Array, gradient: Array) -> list[float]:
+    """ν for each field. The Hessian is ν plus a smoothing operator, so rough vectors see only ν."""
+    space, box = objective.space, objective.box
+    probe = _white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
+    objective.functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
+    image = objective.hessian(probe) * (probe != 0)
+    probe = probe * (image != 0)
+    sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
+    if not images.any():  # J is linear here, so let a gradient step be as long as the control
+        steepest = space.max(np.abs(gradient)) or 1.0
+        return [steepest / (space.max(np.abs(u)) or 1.0)] * len(space.fields)
+    estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
+    estimates[images == 0] = estimates.max()
+    nu = space.spread_fields(estimates)
+    if space.norm(image / nu - probe) <= 0.5 * space.norm(probe):
+        return [float(nu) for nu in estimates]
+
+    # A few large eigenvalues dominate the image. The median of the spectrum ignores them.
+    scale = (probe != 0) / np.sqrt(nu)
+    *_, ritz = islice(lanczos(lambda v: scale * objective.hessian(scale * v), probe, space), 8)
+    order = np.argsort(np.abs(ritz.values))
+    magnitudes = np.abs(ritz.values[order])
+    median = magnitudes[np.searchsorted(np.cumsum(ritz.weights[order]), 0.5)]
+    correction = max(median, 1e-6 * magnitudes[-1]) or 1.0
+    return [float(nu * correction) for nu in estimates]
+
+
+def _white(space: ControlSpace, noise: Array) -> Array:
+    """Give every node the same weight, however small its cells."""
+    return space.riesz(noise * np.sqrt(space.mass))

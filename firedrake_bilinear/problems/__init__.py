@@ -1,0 +1,1 @@
+"""From data or a mesh hierarchy to tapes."""

@@ -1,0 +1,103 @@
+"""Coarse to fine: solve on each mesh of a hierarchy, starting from the mesh before."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+from firedrake.mg.utils import get_level
+from pyadjoint import continue_annotation, set_working_tape, stop_annotating
+from pyadjoint.enlisting import Enlist
+from pyadjoint.optimization.optimization_problem import OptimizationProblem
+
+from firedrake_bilinear.controls.space import is_real
+from firedrake_bilinear.errors import InputError, NotConvergedError
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver, bounded_problem
+from firedrake_bilinear.solver.result import Result
+from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
+
+from .bilinear import BilinearControlProblem
+
+
+def coarse_to_fine(
+    hierarchy: Any,
+    build: Callable[[Any], Any],
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    measure: Any = None,
+) -> Result:
+    """The result on the finest mesh of a ``MeshHierarchy``.
+
+    ``build(mesh)`` returns a ``BilinearControlProblem``, a ``MinimizationProblem`` or a
+    ``ReducedFunctional`` on that mesh. It runs on a tape of its own, with annotation on.
+    """
+    meshes = list(hierarchy) if isinstance(hierarchy, fd.HierarchyBase | list | tuple) else []
+    if not meshes or any(get_level(mesh)[0] is None for mesh in meshes):
+        raise InputError("coarse_to_fine needs a MeshHierarchy, or a list of some of its meshes.")
+    coarser = result = None
+    guesses: list[Any] = []
+    for mesh in meshes:
+        problem, defaults = _as_problem(_record(build, mesh, guesses), mesh)
+        rf = problem.reduced_functional
+        guesses = taped_solutions(rf)
+        if result is not None:
+            with stop_annotating():
+                for control, value in zip(rf.controls, Enlist(result.control), strict=True):
+                    control.update(_prolong(value, control.control.function_space()))
+                carry_states(coarser, rf, _prolong)
+        solver = SemismoothNewtonSolver(
+            problem, {**defaults, **(parameters or {})}, measure=measure
+        )
+        try:
+            solver.solve()
+        except NotConvergedError:
+            if mesh is meshes[-1]:  # on a coarser mesh, the result so far is still a start
+                raise
+        coarser, result = rf, solver.result
+    assert result
+    return result
+
+
+def _record(build: Callable[[Any], Any], mesh: Any, guesses: Sequence[Any]) -> Any:
+    tape = GuidedTape(guesses, _prolong)
+    try:
+        with set_working_tape(tape), stop_annotating():
+            continue_annotation()
+            return build(mesh)
+    except fd.ConvergenceError:
+        if len(tape.guesses) == len(guesses):
+            raise
+    finally:
+        tape.guesses.clear()
+    # From a very good guess, a tolerance relative to the first residual may be out of reach.
+    return _record(build, mesh, [])
+
+
+def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
+    """The problem for the solver, and the parameters that follow from it."""
+    defaults = {}
+    if isinstance(built, BilinearControlProblem):
+        built, defaults = built.minimization_problem(solved=False), {"tikhonov": built.tikhonov}
+    problem = (
+        built if isinstance(built, OptimizationProblem) else bounded_problem(built, None, None)
+    )
+    for control in problem.reduced_functional.controls:
+        spaces = (
+            control.control.function_space() if isinstance(control.control, fd.Function) else ()
+        )
+        if any(space.mesh() is not mesh for space in spaces):
+            raise InputError("build(mesh) must put its controls on the mesh that it is given.")
+    return problem, defaults
+
+
+def _prolong(coarse: Any, space: Any) -> Any:
+    fine = fd.Function(space)
+    for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
+        if is_real(source.function_space()):
+            target.assign(float(source))
+        elif source.function_space().mesh() is target.function_space().mesh():
+            target.assign(source)
+        else:
+            fd.prolong(source, target)
+    return fine

@@ -1,0 +1,1 @@
+"""pyadjoint's contract, and what surrounds a run: parameters, history, result and checkpoint."""

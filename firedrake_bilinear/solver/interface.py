@@ -1,0 +1,238 @@
+"""The optimiser as pyadjoint expects one: a problem and parameters in, a control out."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import MinimizationProblem, stop_annotating
+from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
+from pyadjoint.optimization.optimization_solver import OptimizationSolver
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from firedrake_bilinear.checks.certificate import Certificate, certify
+from firedrake_bilinear.controls.space import ControlSpace
+from firedrake_bilinear.controls.start import start_and_box
+from firedrake_bilinear.errors import (
+    EvaluationError,
+    InputError,
+    NotConvergedError,
+    OptimisationError,
+)
+from firedrake_bilinear.newton.iteration import Iterate, PaperNewton, SafeguardedNewton
+from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.newton.spectrum import estimate_tikhonov
+from firedrake_bilinear.tape import choose_functional
+
+from .checkpoint import Checkpoint, Saved
+from .parameters import Parameters, one_each
+from .result import Result
+from .run import Run
+
+Callback = Callable[[Result], Any]
+
+
+class SemismoothNewtonSolver(OptimizationSolver):
+    """Minimise or maximise a reduced functional within bounds.
+
+    ``measure`` says where each control acts, such as ``ds`` or ``dx(2)``. ``callback`` gets the
+    result so far at each iterate, and stops the solve by returning ``True``. ``checkpoint`` is a
+    file to save each iterate to, and to resume from. Parameters are also read from PETSc's
+    options under ``options_prefix``. docs/reference.md lists them.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        measure: Any = None,
+        callback: Callback | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        _check_problem(problem, callback)
+        super().__init__(problem, parameters)
+        self._callback = callback
+        self._run: Run | None = None
+        rf = problem.reduced_functional
+        self._settings = settings = Parameters.read(parameters, options_prefix, len(rf.controls))
+        measures = one_each("measure", measure, len(rf.controls))
+        with stop_annotating():
+            self._space = ControlSpace([control.control for control in rf.controls], measures)
+            start_and_box(problem, self._space, settings.l1_weight)  # to refuse bad bounds now
+            self._functional = choose_functional(
+                rf,
+                fast=settings.fast_tape,
+                memory_budget=settings.memory_budget,
+                reuse=settings.algorithm != "paper",
+            )
+        _report_unused(self._functional.unused_controls, len(rf.controls))
+        self._checkpoint = None
+        if checkpoint is not None:
+            self._checkpoint = Checkpoint(checkpoint, self._space, self._functional.is_leader)
+
+    @property
+    def result(self) -> Result | None:
+        """The result of the last solve, or of this one so far."""
+        return self._run.result if self._run else None
+
+    def solve(self) -> Any:
+        """Return the optimal control, or a list of them, and leave the tape there.
+
+        Raises :class:`NotConvergedError`, whose ``result`` is the result so far.
+        """
+        self._run = None
+        with self._using_tape("BilinearSolve"):
+            self._run = run = self._begin()
+            try:
+                succeeded = run.go(self._settings.max_iterations, self._observe)
+            except KeyboardInterrupt:
+                run.end("interrupted from the keyboard")
+                raise
+        if not succeeded:
+            raise NotConvergedError(run.result)
+        return run.result.control
+
+    def certify(self) -> Certificate:
+        """Check the first- and second-order conditions at the result, and print the verdict."""
+        run = self._run
+        if run is None or not run.history:
+            raise OptimisationError("There is no control to certify yet. Call solve() first.")
+        with self._using_tape("BilinearCertify"):
+            residuals = [record.residual for record in run.history]
+            certificate = certify(run.newton, run.latest.control, residuals)
+        run.say(str(certificate))
+        return certificate
+
+    @contextmanager
+    def _using_tape(self, event: str) -> Iterator[None]:
+        """Read the tape afresh, and whatever happens leave it at the last accepted control."""
+        with stop_annotating(), PETSc.Log.Event(event):
+            self._functional.refresh()
+            try:
+                yield
+            finally:
+                self._functional.publish()
+                self._functional.release()
+                PETSc.garbage_cleanup(self._space.comm)
+
+    def _begin(self) -> Run:
+        """Evaluate the starting point, settle ν, and take over a checkpoint's history."""
+        settings, space, checkpoint = self._settings, self._space, self._checkpoint
+        u, box = start_and_box(self.problem, space, settings.l1_weight)
+        if saved := checkpoint.load() if checkpoint else None:
+            u = box.project(saved.control)
+        sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
+        objective = Objective(self._functional, space, box, sign)
+        prints = not settings.quiet and space.comm.rank == 0 and self._functional.is_leader
+        method = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
+        self._functional.set_accuracy(state=method.STATE_ACCURACY)
+        try:
+            value, gradient = objective.cost(u), objective.gradient()
+            objective.accept(gradient)
+            if checkpoint and saved and not checkpoint.confirm(saved, sign * value):
+                saved = None
+            if settings.tikhonov:
+                tikhonov = [settings.tikhonov[field.control] for field in space.fields]
+            else:
+                tikhonov = saved.tikhonov if saved else estimate_tikhonov(objective, u, gradient)
+        except EvaluationError as error:
+            newton = method(objective, [math.nan] * len(space.fields), settings.tolerance)
+            nowhere = Iterate(u, math.nan, np.zeros(space.size), math.nan)
+            reason = f"the model fails at the starting control ({error}). Start from another one"
+            self._run = Run(newton, nowhere, [], prints=False)
+            self._run.end(reason)
+            raise NotConvergedError(self._run.result) from error
+        newton = method(objective, tikhonov, settings.tolerance)
+        start = newton.iterate(u, value, gradient)
+        if saved:
+            start = replace(start, shift=saved.shift, passes=saved.passes)
+        return Run(newton, start, saved.history if saved else [], prints)
+
+    def _observe(self, run: Run) -> bool:
+        """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
+        if self._checkpoint:
+            at, tikhonov = run.latest, run.newton.tikhonov
+            self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.shift, at.passes))
+        if self._callback is None:
+            return False
+        try:
+            answer = self._callback(run.result)
+        except StopIteration:
+            answer = True
+        return self._space.any(answer is True or answer is np.True_)
+
+
+def semismooth_newton(
+    rf: Any,
+    lower: Any = None,
+    upper: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    measure: Any = None,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    options_prefix: str | None = None,
+) -> Result:
+    """Minimise ``rf`` in one call. A bound may also be a Constant or a UFL expression."""
+    solver = SemismoothNewtonSolver(
+        bounded_problem(rf, lower, upper),
+        parameters,
+        measure=measure,
+        callback=callback,
+        checkpoint=checkpoint,
+        options_prefix=options_prefix,
+    )
+    solver.solve()
+    assert solver.result
+    return solver.result
+
+
+def bounded_problem(rf: Any, lower: Any, upper: Any) -> Any:
+    """A ``MinimizationProblem`` with bounds of any kind, which its constructor would reject."""
+    if not isinstance(rf, AbstractReducedFunctional):
+        raise InputError(f"Expected a ReducedFunctional, not a {type(rf).__name__}.")
+
+    def each(name: str, bound: Any) -> list[Any]:
+        if rf.controls.listed:
+            return one_each(name, bound, len(rf.controls))
+        return [tuple(bound) if isinstance(bound, list) else bound]
+
+    problem = MinimizationProblem(rf)
+    problem.bounds = list(zip(each("lower", lower), each("upper", upper), strict=True))
+    return problem
+
+
+def _check_problem(problem: Any, callback: Any) -> None:
+    if not isinstance(problem, OptimizationProblem):
+        raise InputError(
+            f"Expected a MinimizationProblem, not a {type(problem).__name__}. "
+            "Write MinimizationProblem(rf, bounds=...), or call semismooth_newton(rf)."
+        )
+    if problem.constraints is not None:
+        raise InputError(
+            "General constraints are not supported, only bounds on the controls. "
+            "Move them into the functional as a penalty, or use ROLSolver."
+        )
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of the result, not {callback!r}.")
+
+
+def _report_unused(unused: list[int], controls: int) -> None:
+    message = (
+        f"The functional does not depend on control {', '.join(map(str, unused))}. Call "
+        "continue_annotation() before the model runs, and create each Control before the "
+        "model overwrites its Function."
+    )
+    if len(unused) == controls:
+        raise InputError(message)
+    if unused:
+        warnings.warn(message, stacklevel=3)

@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from firedrake_bilinear.newton.iteration import Iterate, Newton
+from firedrake_bilinear.tape import Work
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iterate uⱼ. ``step`` and ``cg_iterations`` are of the step that left it, if any."""
+
+    iteration: int
+    objective: float
+    residual: float
+    state_solves: int  # evaluations of the model on the way here, rejected ones included
+    newton_steps: int  # Jacobians that those took
+    step: float | None = None  # δⱼ = ‖uⱼ₊₁ − uⱼ‖ / max(1, ‖uⱼ₊₁‖)
+    cg_iterations: int | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The best control found, and how it was found.
+
+    ``control``, ``multiplier`` and the sets are each a Function, or a list as the controls are.
+    A set is 1 at its nodes and 0 elsewhere.
+    """
+
+    control: Any
+    objective: float
+    residual: float
+    converged: bool
+    reason: str
+    history: list[Record]
+    active_lower: Any
+    active_upper: Any
+    active_zero: Any  # held at zero by the L¹ cost
+    active: Any
+    inactive: Any
+    multiplier: Any  # −∇J on the active set, and the slope of the L¹ cost elsewhere
+    state: Any  # of the model's last solve; None on the stock tape
+    adjoint: Any
+    measures: dict[str, float]  # of the sets "lower", "upper", "zero" and "inactive"
+    tikhonov: Any
+    tape: str  # which path computed the derivatives, and why
+    work: Work
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+    def __repr__(self) -> str:
+        total = sum(self.measures.values()) or 1.0
+        sets = ", ".join(
+            f"{size / total:.1%} {name}"
+            for name, size in self.measures.items()
+            if size and self.history
+        )
+        work = f"{self.work.evaluations} evaluations, {self.work.hessian_actions} Hessian actions"
+        return "\n".join(
+            [
+                f"{'Converged' if self.converged else 'Not converged'}: {self.reason}",
+                f"  objective   {self.objective:.16g}",
+                f"  residual    {self.residual:.2e}",
+                f"  iterations  {self.iterations}",
+                f"  sets        {sets}",
+                f"  work        {work}",
+                f"  derivatives {self.tape}",
+            ]
+        )
+
+
+def summarise(
+    newton: Newton, at: Iterate, history: list[Record], reason: str, last_solve: tuple[Any, Any]
+) -> Result:
+    """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
+    objective, nu = newton.objective, newton.nu
+    space, box, functional = objective.space, objective.box, objective.functional
+    sets = box.sets(at.control - at.gradient / nu, nu)
+    active = ~sets.inactive & space.support
+    lower = active & (sets.value == box.lower)
+    upper = active & (sets.value == box.upper) & ~lower
+    masks = {"lower": lower, "upper": upper, "zero": active & ~lower & ~upper}
+    masks["inactive"] = sets.inactive
+
+    def functions(vector: Any, prefix: str) -> Any:
+        return functional.controls.delist(space.functions(vector, prefix))
+
+    state, adjoint = last_solve
+    fault = objective.hessian_fault
+    differences = f"; Hessian actions from differences of derivatives, because {fault}"
+    largest_nu = [0.0] * len(space.spaces)
+    for field, value in zip(space.fields, newton.tikhonov, strict=True):
+        largest_nu[field.control] = max(largest_nu[field.control], value)
+    return Result(
+        control=functions(at.control, ""),
+        objective=objective.sign * at.value,
+        residual=at.residual,
+        converged=at.converged,
+        reason=reason,
+        history=history,
+        active_lower=functions(lower, "lower-active "),
+        active_upper=functions(upper, "upper-active "),
+        active_zero=functions(masks["zero"], "zero-active "),
+        active=functions(active, "active "),
+        inactive=functions(sets.inactive, "inactive "),
+        multiplier=functions(
+            np.where(active, -at.gradient, sets.slope * sets.inactive), "multiplier of "
+        ),
+        state=state,
+        adjoint=adjoint,
+        measures={name: space.measure(mask) for name, mask in masks.items()},
+        tikhonov=functional.controls.delist(largest_nu),
+        tape=functional.description + (differences if fault else ""),
+        work=replace(functional.work),
+    )

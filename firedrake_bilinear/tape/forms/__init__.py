@@ -1,0 +1,1 @@
+"""Forms and interpolations with their derivatives, derived and compiled once."""

@@ -1,0 +1,183 @@
+"""A form or an interpolation, with the derivatives that the sweeps need, derived once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.domain import extract_domains
+
+from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.tape.replay.variables import Slot, read
+
+from .assembly import Assembly
+
+Kernel = Callable[[], Any]
+
+
+def terminals(expression: Any) -> list[Any]:
+    """The Functions and Constants of a form or an expression, in the order of its signature."""
+    if isinstance(expression, ufl.Form):
+        numbered = expression.terminal_numbering()
+        return [*expression.coefficients(), *(t for t in numbered if isinstance(t, fd.Constant))]
+    return [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
+
+
+def signature(expression: Any) -> Hashable:
+    """Equal for expressions that differ only in the values of their terminals."""
+    kinds = tuple((t.function_space(), t.ufl_shape) for t in terminals(expression))
+    if not isinstance(expression, ufl.Form):
+        return hash_expr(expression), tuple(extract_domains(expression)), kinds
+    subsets = tuple(id(integral.subdomain_data()) for integral in expression.integrals())
+    return expression.signature(), expression.ufl_domains(), kinds, subsets, expression.arguments()
+
+
+def vanishes(expression: Any) -> bool:
+    if isinstance(expression, ufl.Form):
+        return expression.empty()
+    return isinstance(expression, ufl.ZeroBaseForm | ufl.classes.Zero)
+
+
+def _nothing() -> None:
+    return None
+
+
+class Template:
+    """A map g(x₁, …, xₖ) written on placeholders, so that the steps of a time loop share it.
+
+    With tangents ẋ, an adjoint weight λ and a second-order weight μ, it computes
+
+    - ``value()``       g
+    - ``tangent()``     Σ ∂ᵢg ẋᵢ, over the inputs in ``forced``
+    - ``adjoint[i]()``  ∂ᵢ⟨g, λ⟩
+    - ``second[i]()``   ∂ᵢ⟨g, μ⟩ + Σⱼ ∂ⱼ∂ᵢ⟨g, λ⟩ ẋⱼ
+
+    Each gives ``None`` where it vanishes identically. The derived forms estimate their
+    own quadrature degree, as the stock tape's do, so that the two tapes agree.
+    """
+
+    def __init__(self, expression: Any, inputs: Sequence[Any], active: Sequence[int]) -> None:
+        self.slots = [Slot.like(terminal) for terminal in inputs]
+        self.placeholders = {t: s.placeholder for t, s in zip(inputs, self.slots, strict=True)}
+        self.expression = ufl.replace(expression, self.placeholders)
+        self.tangent_slots = {i: Slot.like(inputs[i]) for i in active}
+        self.weight, self.second_weight = self._new_weight(), self._new_weight()
+        self.value = self._primal(self.expression)
+        self.tangent: Kernel = _nothing
+        self.adjoint: dict[int, Kernel] = {}
+        self.second: dict[int, Kernel] = {}
+        self.is_linear = True
+
+    def differentiate(self, forced: Sequence[int], unknown: int | None = None) -> None:
+        """Derive the kernels. For an equation's ``unknown``, ∂⟨g, μ⟩ is left to the Jacobian."""
+        self.tangent = self._primal(self._vary(self.expression, forced))
+        for i in self.tangent_slots:
+            gradient = self._gradient(i, self.weight)
+            curvature = self._vary(gradient, list(self.tangent_slots))
+            self.is_linear &= curvature is None
+            first_order = None if i == unknown else self._gradient(i, self.second_weight)
+            self.adjoint[i] = self._dual((gradient, self.weight))
+            self.second[i] = self._dual((curvature, self.weight), (first_order, self.second_weight))
+
+    def load(self, values: Sequence[Array | None]) -> None:
+        for slot, entries in zip(self.slots, values, strict=True):
+            slot.load(entries)
+
+    def _vary(self, expression: Any, inputs: Sequence[int]) -> Any:
+        """The derivative along the tangents of ``inputs``, or ``None`` if it vanishes."""
+        directions = [(i, self.tangent_slots[i].placeholder) for i in inputs]
+        terms = [self._derivative(expression, i, direction) for i, direction in directions]
+        terms = [term for term in terms if term is not None]
+        return sum(terms[1:], terms[0]) if terms else None
+
+    def _derivative(self, expression: Any, i: int, direction: Any = None) -> Any:
+        placeholder = self.slots[i].placeholder
+        if expression is None or placeholder not in extract_coefficients(expression):
+            return None
+        if direction is None:
+            direction = fd.TestFunction(placeholder.function_space())
+        derivative = expand_derivatives(ufl.derivative(expression, placeholder, direction))
+        return None if vanishes(derivative) else derivative
+
+    def _new_weight(self) -> Slot:
+        raise NotImplementedError
+
+    def _gradient(self, i: int, weight: Slot) -> Any:
+        raise NotImplementedError
+
+    def _primal(self, expression: Any) -> Kernel:
+        """A kernel whose result lies where g does."""
+        raise NotImplementedError
+
+    def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
+        """A kernel for a sum of gradients, each given with its weight."""
+        raise NotImplementedError
+
+
+class FormTemplate(Template):
+    """g is an assembled 0-form or 1-form."""
+
+    def __init__(
+        self, form: Any, inputs: Sequence[Any], active: Sequence[int], compiler: dict | None = None
+    ) -> None:
+        self.compiler = compiler
+        super().__init__(form, inputs, active)
+
+    def _new_weight(self) -> Slot:
+        arguments = self.expression.arguments()
+        return Slot.like(arguments[0] if arguments else fd.Constant(0.0))
+
+    def _gradient(self, i: int, weight: Slot) -> Any:
+        if arguments := self.expression.arguments():
+            paired = ufl.replace(self.expression, {arguments[0]: weight.placeholder})
+        else:
+            paired = weight.placeholder * self.expression
+        return self._derivative(paired, i)
+
+    def _primal(self, expression: Any) -> Kernel:
+        return _nothing if expression is None else Assembly(expression, self.compiler)
+
+    def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
+        forms = [form for form, _ in terms if form is not None]
+        return self._primal(sum(forms[1:], forms[0]) if forms else None)
+
+
+class InterpolationTemplate(Template):
+    """g is an expression interpolated into ``space``."""
+
+    def __init__(
+        self, expression: Any, inputs: Sequence[Any], active: Sequence[int], space: Any
+    ) -> None:
+        self.space = space
+        super().__init__(expression, inputs, active)
+
+    def _new_weight(self) -> Slot:
+        return Slot(fd.Cofunction(self.space.dual()))
+
+    def _gradient(self, i: int, weight: Slot) -> Any:
+        # The weight joins in _dual, as the target of an adjoint interpolation.
+        return self._derivative(self.expression, i)
+
+    def _primal(self, expression: Any) -> Kernel:
+        return _nothing if expression is None else _Interpolation(expression, self.space)
+
+    def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
+        parts = [_Interpolation(e, weight.placeholder) for e, weight in terms if e is not None]
+        return (lambda: sum(part() for part in parts)) if parts else _nothing
+
+
+class _Interpolation:
+    def __init__(self, expression: Any, target: Any) -> None:
+        self._interpolate = fd.interpolate(expression, target)
+
+    @cached_property
+    def _run(self) -> Kernel:
+        return fd.get_interpolator(self._interpolate)._get_callable()
+
+    def __call__(self) -> Array:
+        return read(self._run())

@@ -1,0 +1,1 @@
+"""From pyadjoint's blocks to steps that need no internals."""

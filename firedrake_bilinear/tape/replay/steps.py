@@ -1,0 +1,181 @@
+"""The explicit steps of the fast tape. Each knows its part of four sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.tape.forms.templates import Template
+
+from .variables import Variable, add, repeat
+
+
+class Step:
+    """One operation of the model, from ``inputs`` to ``outputs``."""
+
+    #: A linear step's second-order sweep needs no tangents.
+    is_linear = False
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.active = active_positions(inputs)
+        for output in outputs:
+            output.active = bool(self.active)
+
+    @property
+    def output(self) -> Variable:
+        return self.outputs[0]
+
+    def forward(self) -> None:
+        raise NotImplementedError
+
+    def tangent(self) -> None:
+        raise NotImplementedError
+
+    def adjoint(self) -> None:
+        raise NotImplementedError
+
+    def second(self) -> None:
+        raise NotImplementedError
+
+
+def active_positions(variables: Sequence[Variable]) -> tuple[int, ...]:
+    return tuple(i for i, variable in enumerate(variables) if variable.active)
+
+
+class TemplateStep(Step):
+    """``assemble`` of a form, or ``interpolate``."""
+
+    def __init__(self, template: Template, inputs: Sequence[Variable], output: Variable) -> None:
+        super().__init__(inputs, [output])
+        self.template = template
+        self.is_linear = template.is_linear
+
+    def _load(self, tangents: bool = False) -> Template:
+        self.template.load([variable.value for variable in self.inputs])
+        for i in self.active if tangents else ():
+            self.template.tangent_slots[i].load(self.inputs[i].tangent)
+        return self.template
+
+    def forward(self) -> None:
+        self.output.value = self._load().value()
+
+    def tangent(self) -> None:
+        self.output.tangent = self._load(tangents=True).tangent()
+
+    def adjoint(self) -> None:
+        self._load().weight.load(self.output.adjoint)
+        for i in self.active:
+            self.inputs[i].add_adjoint(self.template.adjoint[i]())
+
+    def second(self) -> None:
+        self._load(tangents=True).weight.load(self.output.adjoint)
+        self.template.second_weight.load(self.output.second)
+        for i in self.active:
+            self.inputs[i].add_second(self.template.second[i]())
+
+
+class PointwiseStep(Step):
+    """``assign``, or arithmetic on numbers: one formula at every entry.
+
+    ``partial(positions)`` is the formula's derivative by those inputs, as a function of
+    all inputs, or ``None`` if it vanishes. Scalar inputs are broadcast.
+    """
+
+    def __init__(
+        self,
+        partial: Callable[[tuple[int, ...]], Callable[..., Any] | None],
+        inputs: Sequence[Variable],
+        output: Variable,
+    ) -> None:
+        super().__init__(inputs, [output])
+        self._formula: Any = partial(())
+        self._slopes = {i: slope for i in self.active if (slope := partial((i,)))}
+        pairs = [(i, j) for i in self.active for j in self.active]
+        self._curvatures = {pair: f for pair in pairs if (f := partial(pair))}
+        self.is_linear = not self._curvatures
+
+    def _evaluate(self, function: Callable[..., Any]) -> Any:
+        return function(*(self._broadcast(v.value) for v in self.inputs))
+
+    def _broadcast(self, values: Array) -> Array:
+        size = self.output.size
+        return values if values.size in (1, size) else repeat(values, size)
+
+    def _fill(self, values: Any) -> Array:
+        size = self.output.size
+        return values if np.shape(values) == (size,) else np.full(size, values, dtype=float)
+
+    def _collect(self, i: int, values: Array) -> Array:
+        """The transpose of broadcasting input ``i``."""
+        if self.inputs[i].is_scalar and self.output.layout and not self.output.is_scalar:
+            return np.array([self.output.layout.sum(values)])
+        return values
+
+    def forward(self) -> None:
+        self.output.value = self._fill(self._evaluate(self._formula))
+
+    def tangent(self) -> None:
+        total = None
+        for i, slope in self._slopes.items():
+            if (tangent := self.inputs[i].tangent) is not None:
+                total = add(total, self._fill(self._evaluate(slope) * tangent))
+        self.output.tangent = total
+
+    def adjoint(self) -> None:
+        for i, slope in self._slopes.items():
+            term = self._evaluate(slope) * self.output.adjoint
+            self.inputs[i].add_adjoint(self._collect(i, term))
+
+    def second(self) -> None:
+        if self.output.second is not None:
+            for i, slope in self._slopes.items():
+                term = self._evaluate(slope) * self.output.second
+                self.inputs[i].add_second(self._collect(i, term))
+        for (i, j), curvature in self._curvatures.items():
+            if (tangent := self.inputs[j].tangent) is not None:
+                term = self._evaluate(curvature) * tangent * self.output.adjoint
+                self.inputs[i].add_second(self._collect(i, term))
+
+
+class SpliceStep(Step):
+    """Taking a field out of a mixed Function, or putting one in.
+
+    ``pieces`` holds ``(input, source, target)``: a slice of an input and its place in the output.
+    """
+
+    is_linear = True
+
+    def __init__(self, pieces: Sequence[tuple[Variable, slice, slice]], output: Variable) -> None:
+        super().__init__([variable for variable, _, _ in pieces], [output])
+        self._pieces = pieces
+
+    def _gather(self, attribute: str) -> Array:
+        result = np.zeros(self.output.size)
+        for variable, source, target in self._pieces:
+            if (values := getattr(variable, attribute)) is not None:
+                result[target] = values[source]
+        return result
+
+    def _scatter(self, attribute: str) -> None:
+        values = getattr(self.output, attribute)
+        for variable, source, target in self._pieces:
+            if variable.active and values is not None:
+                term = np.zeros(variable.size)
+                term[source] = values[target]
+                setattr(variable, attribute, add(getattr(variable, attribute), term))
+
+    def forward(self) -> None:
+        self.output.value = self._gather("value")
+
+    def tangent(self) -> None:
+        self.output.tangent = self._gather("tangent")
+
+    def adjoint(self) -> None:
+        self._scatter("adjoint")
+
+    def second(self) -> None:
+        self._scatter("second")

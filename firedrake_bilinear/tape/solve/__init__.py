@@ -1,0 +1,1 @@
+"""Equations, their Jacobians and their solves."""

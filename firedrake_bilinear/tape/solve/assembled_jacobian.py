@@ -1,0 +1,175 @@
+"""A Jacobian as one matrix, whose factorisation or multigrid hierarchy outlives its entries."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from petsctools import OptionsManager
+
+from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.errors import EvaluationError
+
+from .failures import BREAKDOWNS
+from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
+from .workspace import Workspace, same_point
+
+if TYPE_CHECKING:
+    from .equation import Equation
+
+#: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
+#: until it has wasted that many, which is never more than twice as dear as the best timing.
+FACTORISATION_COST = 20
+#: Iterations of one multigrid solve before the hierarchy is rebuilt, and before it is given up.
+MULTIGRID_PATIENCE = (60, 300)
+
+
+class AssembledJacobian:
+    """See :class:`~.workspace.Jacobian`. Every choice rests on counts, so all ranks agree."""
+
+    def __init__(self, equation: Equation, workspace: Workspace) -> None:
+        self._equation, self._workspace = equation, workspace
+        self._tensor = equation.jacobian_assembler.allocate()
+        self._matrix = self._tensor.petscmat
+        if (near_nullspace := equation.options.nullspaces["near_nullspace"]) is not None:
+            near_nullspace._apply(self._tensor, near=True)
+        self._x, self._b = self._matrix.createVecs()
+        self._ksp: Any = None
+        self._preconditioner: dict[str, Any] = {}
+        self._failed: list[dict[str, Any]] = []
+        self._looks_definite = False
+        self._is_current = False  # whether the preconditioner was built from these entries
+        self._wasted = 0
+        self.point: tuple[Array, ...] | None = None
+        self.memory = 0.0
+
+    def move_to(self, point: tuple[Array, ...]) -> None:
+        if same_point(point, self.point):
+            return
+        self.point = None
+        with PETSc.Log.Event("BilinearJacobian"):
+            self._equation.load_jacobian(point)
+            self._equation.jacobian_assembler.assemble(tensor=self._tensor)
+            was_definite, self._looks_definite = self._looks_definite, self._test_definite()
+        if self._looks_definite:  # spares multigrid a transpose on every level
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if was_definite != self._looks_definite:
+            self._drop_solver()
+        self.point, self._is_current = point, False
+
+    def solve(
+        self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
+    ) -> Array:
+        worn_out = self._wasted >= FACTORISATION_COST or not self._workspace.reuse
+        if self._ksp is None or (worn_out and not self._is_current):
+            self._set_up()
+        transpose = transpose and not self._looks_definite
+        while not self._attempt(rhs, rtol, transpose, guess):
+            if self._is_current:
+                self._failed.append(self._preconditioner)
+            self._set_up()
+        return self._x.array_r.copy()
+
+    def forget(self) -> None:
+        self.point, self._failed = None, []
+        self._drop_solver()
+
+    def destroy(self) -> None:
+        self._drop_solver()
+        for petsc_object in (self._x, self._b, self._matrix):
+            petsc_object.destroy()
+
+    def _attempt(self, rhs: Array, rtol: float, transpose: bool, guess: Array | None) -> bool:
+        ksp, direct = self._ksp, is_direct(self._preconditioner)
+        self._b.array[:] = rhs
+        with PETSc.Log.Event("BilinearLinSolve"):
+            if direct and self._is_current:
+                (ksp.pc.applyTranspose if transpose else ksp.pc.apply)(self._b, self._x)
+                return bool(np.isfinite(self._x.norm()))
+            self._x.array[:] = 0 if guess is None else guess
+            ksp.setInitialGuessNonzero(guess is not None)
+            patience = FACTORISATION_COST if direct else MULTIGRID_PATIENCE[self._is_current]
+            ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=patience)
+            (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+        if direct:
+            self._wasted += max(ksp.getIterationNumber() - 1, 0)
+        return bool(ksp.getConvergedReason() > 0)
+
+    def _set_up(self) -> None:
+        options = self._equation.options
+        for candidate in options.preconditioners(self._equation.space, self._looks_definite):
+            if candidate in self._failed:
+                continue
+            if self._factorise(candidate):
+                self._is_current, self._wasted = True, 0
+                self.memory = self.memory or self._measure()
+                return
+            self._failed.append(candidate)
+        raise EvaluationError("a linear solve failed: the Jacobian is singular or not finite")
+
+    def _factorise(self, options: dict[str, Any]) -> bool:
+        if self._ksp is None or options != self._preconditioner:
+            self._create_solver(options)
+        pc = self._ksp.pc
+        self._workspace.work.factorisations += is_direct(options)
+        try:
+            with PETSc.Log.Event("BilinearFactorise"), self._manager.inserted_options():
+                pc.setReusePreconditioner(False)
+                pc.setUp()
+                pc.setUpOnBlocks()
+                pc.setReusePreconditioner(True)
+        except PETSc.Error as error:
+            if error.ierr not in BREAKDOWNS:
+                raise
+            if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
+                for event in ("MatCholFctrNum", "PCSetUp"):
+                    PETSc.Log.Event(event).end()
+            return False
+        if pc.getFailedReason():
+            return False
+        if options is MUMPS_CHOLESKY or options is PETSC_CHOLESKY:
+            # These two compute LDLᵀ, which an indefinite matrix may also have.
+            negative, zero, _ = pc.getFactorMatrix().getInertia()
+            return bool(negative == zero == 0)
+        return True
+
+    def _create_solver(self, options: dict[str, Any]) -> None:
+        self._drop_solver()
+        krylov = "cg" if self._looks_definite and not is_direct(options) else "fgmres"
+        self._manager = OptionsManager(
+            {**options, "ksp_type": krylov, "ksp_norm_type": "unpreconditioned"},
+            default_prefix="firedrake_bilinear",
+        )
+        self._ksp, self._preconditioner = PETSc.KSP().create(self._matrix.comm), options
+        self._ksp.setOperators(self._matrix)
+        self._manager.set_from_options(self._ksp)
+
+    def _drop_solver(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+    def _test_definite(self) -> bool:
+        """Symmetric with a positive diagonal. The factorisation settles the rest."""
+        self._matrix.getDiagonal(self._b)
+        diagonal = self._b.array_r.copy()
+        self._x.array[:] = self._equation.probe
+        self._matrix.mult(self._x, self._b)
+        product = self._b.array_r.copy()
+        self._matrix.multTranspose(self._x, self._b)
+        locally = np.all(np.abs(product - self._b.array_r) < 1e-13 * diagonal)
+        return bool(self._equation.layout.comm.allreduce(bool(locally), MPI.LAND))
+
+    def _measure(self) -> float:
+        local = PETSc.Mat.InfoType.LOCAL
+        entries = self._matrix.getInfo(local)["nz_used"]
+        if is_direct(self._preconditioner):
+            factor = self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
+            factor /= self._matrix.comm.size  # the packages report the whole factor
+        else:
+            factor = 2 * entries
+        vectors = 2 * FACTORISATION_COST * self._x.local_size
+        size = 12 * entries + 16 * factor + 8 * vectors + 2**18
+        return float(self._equation.layout.comm.allreduce(size, MPI.MAX))

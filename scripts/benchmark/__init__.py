@@ -1,0 +1,1 @@
+"""Timing this solver, alone and beside its peers."""

@@ -1,0 +1,102 @@
+"""Coarse to fine."""
+
+import models
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from models import TIGHT, assert_close, entries, factorisations, tracking
+
+from firedrake_bilinear import InputError, coarse_to_fine, semismooth_newton
+from firedrake_bilinear.problems.example import paper_example
+
+
+def taped_example(mesh, parameters=TIGHT):
+    return MinimizationProblem(models.example(mesh=mesh, parameters=parameters), bounds=(-1, 1))
+
+
+@pytest.mark.parametrize("build", [paper_example, taped_example])
+def test_two_steps_are_left_on_the_fine_mesh(build, tape):
+    hierarchy = MeshHierarchy(UnitSquareMesh(16, 16), 2)
+    result = coarse_to_fine(hierarchy, build)
+    assert not tape.get_blocks()
+    direct = paper_example(hierarchy[-1]).solve()
+    assert result.iterations <= 2
+    assert result.history[0].residual < 0.05 * direct.history[0].residual
+    assert result.work.factorisations == 1
+    assert_close(result.control, direct.control, 1e-7)
+
+
+def test_taping_starts_from_the_coarser_state():
+    steps, values = [], []
+
+    def build(mesh):
+        before = factorisations()
+        problem = taped_example(mesh, {"snes_rtol": 1e-8})
+        steps.append((factorisations() - before).sum())
+        values.append(float(problem.reduced_functional.functional))
+        return problem
+
+    hierarchy = MeshHierarchy(UnitSquareMesh(16, 16), 2)
+    coarse_to_fine(hierarchy, build)
+    build(hierarchy[-1])
+    assert steps[-2] <= 3 and steps[-1] == 7
+    assert values[-2] == pytest.approx(values[-1], abs=1e-8)
+
+
+def reaction(mesh, steps=1, source=1.0, **options):
+    V = FunctionSpace(mesh, "P", 1)
+    u, y, old, v = Function(V), Function(V), Function(V), TestFunction(V)
+    F = (inner(grad(y), grad(v)) + (y - old + y**3 - u - source) * v) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, y), **options)
+    for _ in range(steps):
+        solver.solve()
+        old.assign(y)
+    return ReducedFunctional(tracking(y, u, SpatialCoordinate(mesh)[0]), Control(u))
+
+
+def test_a_time_loop_may_have_more_steps_on_a_finer_mesh():
+    hierarchy = MeshHierarchy(UnitSquareMesh(3, 3), 1)
+    result = coarse_to_fine(
+        hierarchy, lambda mesh: reaction(mesh, 2 if mesh is hierarchy[0] else 4)
+    )
+    assert_close(result.control, semismooth_newton(reaction(hierarchy[1], 4)).control, 1e-7)
+
+
+def test_a_solver_that_cannot_improve_on_the_coarse_state_starts_as_written():
+    # The state is constant, so the coarse one is exact and no residual falls by 1e-10 from there.
+    relative_only = {"snes_rtol": 1e-10, "snes_stol": 0, "snes_max_it": 10}
+    hierarchy, meshes = MeshHierarchy(UnitSquareMesh(3, 3), 1), []
+
+    def build(mesh):
+        meshes.append(mesh)
+        return reaction(mesh, solver_parameters=relative_only)
+
+    result = coarse_to_fine(hierarchy, build)
+    assert meshes == [hierarchy[0], hierarchy[1], hierarchy[1]]
+    assert_close(result.control, semismooth_newton(build(hierarchy[1])).control, 1e-7)
+
+
+def test_a_model_that_fails_from_its_own_guess_says_so():
+    hierarchy = MeshHierarchy(UnitSquareMesh(3, 3), 1)
+    with pytest.raises(ConvergenceError):
+        coarse_to_fine(hierarchy, lambda mesh: reaction(mesh, solver_parameters={"snes_max_it": 1}))
+
+
+def test_a_solve_for_data_keeps_its_own_guess():
+    """One linearised step from zero is the user's data here, not an approximation."""
+    data = []
+
+    def build(mesh):
+        V = FunctionSpace(mesh, "P", 1)
+        u, y, v = Function(V), Function(V), TestFunction(V)
+        solve((y + y**3 - 1) * v * dx == 0, y, solver_parameters={"snes_type": "ksponly"})
+        data.append(entries(y))
+        return ReducedFunctional(assemble((u - y) ** 2 * dx), Control(u))
+
+    coarse_to_fine(MeshHierarchy(UnitSquareMesh(2, 2), 1), build, {"fast_tape": False})
+    assert data[-1] == pytest.approx(1, abs=1e-12)
+
+
+def test_a_single_mesh_is_refused():
+    with pytest.raises(InputError, match="MeshHierarchy"):
+        coarse_to_fine(UnitSquareMesh(2, 2), paper_example)
