@@ -13,6 +13,7 @@ lint:
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy firedrake_bilinear
+	$(RUN) lint-imports
 
 paper:
 	$(RUN) python -m scripts.paper.reproduce --output $(OUTPUT)
@@ -30,4 +31,4 @@ setup:
 	$(RUN) true
 
 clean:
-	rm -rf build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .solver.result import Result
+from typing import Any
 
 
 class OptimisationError(Exception):
@@ -20,10 +17,14 @@ class CheckpointError(InputError):
     """The checkpoint cannot be read or written."""
 
 
+class Unrecognised(InputError):
+    """The tape holds something that the fast path cannot be trusted with."""
+
+
 class NotConvergedError(OptimisationError, RuntimeError):
     """The solve ended short of its tolerance. ``result`` is the result so far."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result.reason)
         self.result = result
 

@@ -15,7 +15,7 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .controls.space import is_real
+from .arrays import is_real
 from .errors import InputError
 from .ranks import on_root
 from .solver.result import Record, Result

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .controls.space import is_real
+from .arrays import is_real
 from .errors import InputError
 from .solver.result import Result
 

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,9 @@ from firedrake.petsc import PETSc
 plt.switch_backend("Agg")
 PETSc.Options()["options_left"] = False  # PETSc has seen pytest's arguments too
 PETSc.Log.begin()  # for counts of factorisations
+
+# A shell starts background jobs with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Starting MPI set variables behind Python's back, and they would stop a child's mpiexec.
 for entry in subprocess.check_output(["env", "-0"], text=True).split("\0"):

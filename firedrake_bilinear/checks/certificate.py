@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_bilinear.controls.space import Array, Mask
+from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.newton.iteration import Newton
 from firedrake_bilinear.newton.spectrum import smallest_eigenpair
 
@@ -55,10 +55,9 @@ class Certificate:
 
 
 def certify(newton: Newton, u: Array, residuals: Sequence[float]) -> Certificate:
-    objective, space, box, nu = newton.objective, newton.space, newton.box, newton.nu
+    objective, space, box, nu = newton.objective, newton.space, newton.box, newton.metric.nu
     objective.functional.set_accuracy(hessian=1e-11)
-    at = newton.iterate(u, objective.cost(u), objective.gradient())
-    objective.accept(at.gradient)
+    at = newton.iterate(u, *objective.start_at(u))
     q = at.control - at.gradient / nu
     # A node is degenerate if an error of this size in q could move it into another set.
     error = space.max(np.abs(at.control - box.prox(q, nu)))

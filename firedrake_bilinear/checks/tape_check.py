@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from pyadjoint import stop_annotating
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.bounds import read_bounds
 from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.controls.space import Array, ControlSpace
+from firedrake_bilinear.controls.problem import bounded_problem
+from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.controls.start import taped_control
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.objective import Objective
-from firedrake_bilinear.solver.interface import bounded_problem
 from firedrake_bilinear.tape import DEFAULT_MEMORY_BUDGET, choose_functional, taped_value
 
 _ADVICE = {
@@ -70,9 +71,7 @@ def check_tape(rf: Any, lower: Any = None, upper: Any = None, *, quiet: bool = F
         box = Box(*read_bounds(space, *zip(*pairs, strict=True)), np.zeros(space.size))
         u = taped_control(rf, space)
         recorded = taped_value(rf)
-        functional = choose_functional(
-            rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET, reuse=True
-        )
+        functional = choose_functional(rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET)
         objective = Objective(functional, space, box)
         errors = dict.fromkeys(_ADVICE, math.inf)
         advice = dict(_ADVICE)

@@ -12,9 +12,10 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
+from firedrake_bilinear.arrays import Array, is_real, owned_entries
 from firedrake_bilinear.errors import InputError
 
-from .space import Array, ControlSpace, Field, is_real, owned_entries
+from .space import ControlSpace, Field
 
 
 def read_bounds(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .space import Array, Mask
+from firedrake_bilinear.arrays import Array, Mask
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .space import Array
+from firedrake_bilinear.arrays import Array
 
 
 def match(comm: Any, known: Array, values: Array, wanted: Array) -> Array | None:

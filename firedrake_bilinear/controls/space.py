@@ -15,12 +15,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from numpy.typing import NDArray
 
+from firedrake_bilinear.arrays import Array, Mask, is_real, owned_entries
 from firedrake_bilinear.errors import InputError
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 _NODAL_FAMILIES = {
     "Lagrange",
@@ -30,10 +27,6 @@ _NODAL_FAMILIES = {
     "Real",
     "Kong-Mulder-Veldhuizen",
 }
-
-
-def is_real(space: Any) -> bool:
-    return bool(space.ufl_element().family() == "Real")
 
 
 @dataclass(frozen=True)
@@ -140,11 +133,6 @@ class ControlSpace:
             phase = phases[field.space] + 1 + math.sqrt(7) * number % 1 + math.sqrt(11) * seed % 1
             vector[field.entries] = np.sin(2.1e4 * phase**2)
         return vector
-
-
-def owned_entries(function: Any) -> Array:
-    with function.dat.vec_ro as vec:
-        return np.array(vec.array_r)
 
 
 def node_positions(space: Any, normalise: bool = True) -> Array:

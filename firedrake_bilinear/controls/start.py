@@ -8,11 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import InputError
 
 from .bounds import read_bounds
 from .box import Box
-from .space import Array, ControlSpace
+from .space import ControlSpace
 
 
 def taped_control(rf: Any, space: ControlSpace) -> Array:
@@ -28,14 +29,17 @@ def _lies_in(value: Any, space: Any) -> bool:
     return isinstance(value, fd.Function) and value.function_space() == space
 
 
+def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
+    pairs = problem.bounds or [(None, None)] * len(space.spaces)
+    return read_bounds(space, *zip(*pairs, strict=True))
+
+
 def start_and_box(
     problem: Any, space: ControlSpace, l1_weights: Sequence[float]
 ) -> tuple[Array, Box]:
     """The taped control within its bounds. The box pins every node that must not move."""
     rf, count = problem.reduced_functional, len(space.spaces)
-    lower, upper = read_bounds(
-        space, *zip(*(problem.bounds or [(None, None)] * count), strict=True)
-    )
+    lower, upper = problem_bounds(problem, space)
     u = np.clip(taped_control(rf, space), lower, upper)
     varied = getattr(rf, "derivative_components", None) or range(count)
     is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)

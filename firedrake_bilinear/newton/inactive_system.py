@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_bilinear.controls.space import Array, ControlSpace, Mask
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.space import ControlSpace
 
-MAX_ITERATIONS = 500
+from . import thresholds
+
 _Reason = PETSc.KSP.ConvergedReason
 
 
@@ -68,7 +70,7 @@ class InactiveSystem:
             ksp.setOperators(matrix)
             ksp.setType(method)
             ksp.pc.setType("none")
-            ksp.setTolerances(atol=tolerance, max_it=MAX_ITERATIONS)
+            ksp.setTolerances(atol=tolerance, max_it=thresholds.MAX_CG_ITERATIONS)
             ksp.setConvergenceTest(operator.test)
             rhs.array[:] = operator.weights * b
             with PETSc.Log.Event("BilinearCG"):

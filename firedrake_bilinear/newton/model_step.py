@@ -11,22 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box, Sets
-from firedrake_bilinear.controls.space import Array
 
+from . import thresholds
 from .inactive_system import InactiveSystem
 from .objective import Objective
-
-MAX_PASSES = 20
-#: Where H is within this fraction of ν, the projection formula improves on any point for free.
-WEAK_COUPLING = 0.25
 
 
 @dataclass(frozen=True)
 class ModelStep:
     control: Array  # within the bounds
     change: float  # of the model, negative for a descent
-    exhausted: bool = False  # whether the masks were still moving after MAX_PASSES
+    exhausted: bool = False  # whether the masks were still moving after the last pass
+
+    def descends(self, rounding: float) -> bool:
+        return self.change < 0 or (self.change <= rounding and not self.exhausted)
 
 
 @dataclass(frozen=True)
@@ -72,14 +72,14 @@ class QuadraticModel:
         space, box, system = self._space, self._box, self._system
         point, sets, is_cycling = self._centre, None, False
         best = ModelStep(point.x, np.inf)
-        for count in range(1, MAX_PASSES + 1):
+        for count in range(1, thresholds.MAX_PASSES + 1):
             proposed = box.sets(point.x - point.gradient / self._nu, self._nu)
             sets = _without_jumps(sets, proposed, box) if sets and is_cycling else proposed
 
             # Move the active nodes to their bounds, and solve for the inactive ones.
             held = self._move(point, np.where(sets.inactive, point.x, sets.value))
             b = -(held.gradient + sets.slope) * sets.inactive
-            wanted = min(self._forcing * self._scale, 0.1 * system.norm(b))
+            wanted = min(self._forcing * self._scale, thresholds.LOOSEST_FORCING * system.norm(b))
             tolerance = 0.5 * wanted / self._contraction()
             d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
             newton = _Point(held.x + d, held.gradient + image)
@@ -97,16 +97,23 @@ class QuadraticModel:
                 return step
             is_cycling |= step.change >= min(best.change, 0)
             best = min(best, step, key=lambda candidate: candidate.change)
-            # After a short pass the masks are still far off, however few passes were allowed.
-            if passes <= count < MAX_PASSES and length >= 0.5 and best.change < 0:
+            if (
+                passes <= count < thresholds.MAX_PASSES
+                and length >= thresholds.SHORT_PASS
+                and best.change < 0
+            ):
                 return best
         return ModelStep(best.control, best.change, exhausted=not settled)
 
     def _hessian(self, v: Array) -> Array:
         # CG's directions shrink, and need ever fewer digits. The solves reach only H − ν.
-        needed = np.clip(self._goal / (self._space.norm(v) or 1.0), self._forcing, 0.1)
-        coupling = max(self._system.coupling or 1.0, 0.1)
-        self._objective.functional.set_accuracy(hessian=max(0.1 * needed / coupling, 1e-13))
+        needed = np.clip(
+            self._goal / (self._space.norm(v) or 1.0), self._forcing, thresholds.LOOSEST_FORCING
+        )
+        coupling = max(self._system.coupling or 1.0, thresholds.LEAST_COUPLING)
+        self._objective.functional.set_accuracy(
+            hessian=max(thresholds.INNER_SHARE * needed / coupling, thresholds.ROUNDING)
+        )
         action = self._objective.hessian(v)
         self._system.observe(v, action)
         return action + self._shift * v
@@ -114,9 +121,9 @@ class QuadraticModel:
     def _contraction(self) -> float:
         """The part of a residual that ``_projection`` is trusted to leave, or 1 if it is not."""
         coupling = self._system.coupling
-        if coupling is None or coupling > WEAK_COUPLING:
+        if coupling is None or coupling > thresholds.WEAK_COUPLING:
             return 1.0
-        return max(coupling, 0.1)  # so that CG always runs, and tests the coupling anew
+        return max(coupling, thresholds.LEAST_COUPLING)
 
     def _projection(self, point: _Point) -> ModelStep:
         """The step that ends with the projection formula at ``point``, which takes H for ν."""
@@ -154,7 +161,8 @@ class QuadraticModel:
         space, u = self._space, self._centre.x
         crossed = sets.inactive & (point.x * sets.slope < 0)
         control = self._box.project(np.where(crossed, 0.0, point.x))
-        if not (settled and space.norm(control - point.x) <= 0.01 * space.norm(point.x - u)):
+        negligible = thresholds.NEGLIGIBLE_PROJECTION * space.norm(point.x - u)
+        if not (settled and space.norm(control - point.x) <= negligible):
             point = self._move(point, control)
         change = space.dot(control - u, (self._centre.gradient + point.gradient) / 2)
         return ModelStep(control, change + self._objective.l1_change(u, control))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pyadjoint.enlisting import Enlist
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.controls.space import Array, ControlSpace
+from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.tape import FastReducedFunctional, StockFunctional
 
@@ -34,7 +35,9 @@ class Objective:
         #: Why Hessian actions come from differences of derivatives, if they do.
         self.hessian_fault: str | None = functional.hessian_fault
         self._arguments = space.functions(np.zeros(space.size))
-        self._point = self._gradient = self._accepted = np.zeros(0)
+        #: The accepted point, and the gradient there.
+        self.centre = self.centre_gradient = np.zeros(0)
+        self._point = self.centre
 
     def value(self, u: Array) -> float:
         value = self.sign * float(self.functional(self._wrap(u)))
@@ -65,16 +68,22 @@ class Objective:
     def accept(self, gradient: Array) -> None:
         """Keep the latest point, whose gradient this is."""
         self.functional.accept()
-        self._accepted, self._gradient = self._point, gradient
+        self.centre, self.centre_gradient = self._point, gradient
+
+    def start_at(self, u: Array) -> tuple[float, Array]:
+        """Evaluate and accept ``u``, and return its cost and gradient."""
+        value, gradient = self.cost(u), self.gradient()
+        self.accept(gradient)
+        return value, gradient
 
     def restore(self) -> None:
         """Forget every evaluation since ``accept``."""
         self.functional.restore()
-        self._point = self._accepted
+        self._point = self.centre
 
     def _difference(self, direction: Array) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""
-        u, space = self._accepted, self.space
+        u, space = self.centre, self.space
         largest = space.max(np.abs(direction))
         if largest == 0:
             return np.zeros(space.size)
@@ -86,7 +95,7 @@ class Objective:
             if space.any(part & (step != 0)):
                 try:
                     self.value(self.box.project(u + sign * step * part))
-                    action += sign * (self.gradient() - self._gradient) / length
+                    action += sign * (self.gradient() - self.centre_gradient) / length
                 finally:
                     self.restore()
         return action

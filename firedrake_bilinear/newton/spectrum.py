@@ -8,7 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from firedrake_bilinear.controls.space import Array, ControlSpace, Mask
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.space import ControlSpace
 
 from .objective import Objective
 
@@ -64,9 +65,10 @@ def smallest_eigenpair(objective: Objective, nodes: Mask, max_actions: int = 100
     return ritz
 
 
-def estimate_tikhonov(objective: Objective, u: Array, gradient: Array) -> list[float]:
+def estimate_tikhonov(objective: Objective) -> list[float]:
     """ν for each field. The Hessian is ν plus a smoothing operator, so rough vectors see only ν."""
     space, box = objective.space, objective.box
+    u, gradient = objective.centre, objective.centre_gradient
     probe = _white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
     objective.functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
     image = objective.hessian(probe) * (probe != 0)

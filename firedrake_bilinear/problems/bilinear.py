@@ -16,13 +16,15 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
+from firedrake_bilinear.arrays import owned_entries
 from firedrake_bilinear.controls.bounds import read_bounds
-from firedrake_bilinear.controls.space import ControlSpace, owned_entries
+from firedrake_bilinear.controls.problem import bounded_problem
+from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.solver.interface import Callback, SemismoothNewtonSolver, bounded_problem
+from firedrake_bilinear.solver.interface import Callback, SemismoothNewtonSolver
 from firedrake_bilinear.solver.parameters import number
 from firedrake_bilinear.solver.result import Result
-from firedrake_bilinear.tape import detached, private_tape, record_solve
+from firedrake_bilinear.tape import detached, private_tape, solve_later, solve_now
 
 #: The values of y at which ∂a/∂y is sampled, to estimate its infimum a₀.
 _SAMPLES = [0.0, *(sign * y for y in (0.1, 0.25, 0.5, 1, 1.5, 2, 3, 5, 10, 30) for sign in (1, -1))]
@@ -92,7 +94,7 @@ class BilinearControlProblem:
     ) -> Result:
         """Solve from the control ``start``. ``solver`` then holds the solver, for ``certify``."""
         self.solver = SemismoothNewtonSolver(
-            self.minimization_problem(start, solved=False),
+            self.unsolved_problem(start),
             {"tikhonov": self.tikhonov, **(parameters or {})},
             callback=callback,
             checkpoint=checkpoint,
@@ -102,11 +104,15 @@ class BilinearControlProblem:
         assert self.solver.result
         return self.solver.result
 
-    def minimization_problem(self, start: Any = 0.0, solved: bool = True) -> Any:
-        """Record a new tape at ``start``, for any of pyadjoint's optimisers.
+    def minimization_problem(self, start: Any = 0.0) -> Any:
+        """Record a new tape at ``start``, for any of pyadjoint's optimisers."""
+        return self._record(start, solve_now)
 
-        With ``solved=False`` the state equation waits for the first replay.
-        """
+    def unsolved_problem(self, start: Any = 0.0) -> Any:
+        """The same, for this package's solver: the state equation waits for the first replay."""
+        return self._record(start, solve_later)
+
+    def _record(self, start: Any, solve: Callable[[Any, Any, dict[str, Any]], None]) -> Any:
         with stop_annotating():
             y = fd.Function(self.state_space, name="state")
             u = fd.Function(self.control_space, name="control")
@@ -118,10 +124,7 @@ class BilinearControlProblem:
             )
         with private_tape(self.mesh) as tape:
             control = Control(u)
-            if solved:
-                fd.solve(residual == 0, y, solver_parameters=self._solver_parameters)
-            else:
-                record_solve(residual, y, self._solver_parameters)
+            solve(residual, y, self._solver_parameters)
             # The integral of the interpolant of u² is the lumped norm, on cells of any shape.
             square = fd.Function(self.control_space).interpolate(u**2)
             value = fd.assemble(cost + fd.Constant(self.tikhonov / 2) * square * dx)

@@ -11,9 +11,10 @@ from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 
-from firedrake_bilinear.controls.space import is_real
+from firedrake_bilinear.arrays import is_real
+from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.errors import InputError, NotConvergedError
-from firedrake_bilinear.solver.interface import SemismoothNewtonSolver, bounded_problem
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
 
@@ -78,7 +79,7 @@ def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
     """The problem for the solver, and the parameters that follow from it."""
     defaults = {}
     if isinstance(built, BilinearControlProblem):
-        built, defaults = built.minimization_problem(solved=False), {"tikhonov": built.tikhonov}
+        built, defaults = built.unsolved_problem(), {"tikhonov": built.tikhonov}
     problem = (
         built if isinstance(built, OptimizationProblem) else bounded_problem(built, None, None)
     )

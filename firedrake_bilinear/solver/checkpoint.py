@@ -22,16 +22,11 @@ import h5py
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_bilinear.arrays import Array, is_real, owned_entries
 from firedrake_bilinear.controls.matching import match
-from firedrake_bilinear.controls.space import (
-    Array,
-    ControlSpace,
-    Field,
-    is_real,
-    node_positions,
-    owned_entries,
-)
+from firedrake_bilinear.controls.space import ControlSpace, Field, node_positions
 from firedrake_bilinear.errors import CheckpointError
+from firedrake_bilinear.newton.safeguard import Safeguard
 from firedrake_bilinear.ranks import on_root
 
 from .result import Record
@@ -46,8 +41,7 @@ class Saved:
     control: Array
     history: list[Record]
     tikhonov: list[float]  # for each field
-    shift: float
-    passes: int
+    safeguard: Safeguard
 
 
 class Checkpoint:
@@ -78,8 +72,7 @@ class Checkpoint:
             "numbers": {_name(f): sums[i] for i, f in enumerate(space.fields) if is_real(f.space)},
             "history": [asdict(record) for record in saved.history],
             "tikhonov": saved.tikhonov,
-            "shift": saved.shift,
-            "passes": saved.passes,
+            **asdict(saved.safeguard),
         }
         self._on_root("cannot be written", self._probe)
         with fd.CheckpointFile(str(self._partial), "w", comm=space.comm) as file:
@@ -126,7 +119,9 @@ class Checkpoint:
         if space.any(~np.isfinite(control)):
             raise self._refusal("is damaged: its control is not finite")
         history = [Record(**record) for record in contents["history"]]
-        return Saved(control, history, contents["tikhonov"], contents["shift"], contents["passes"])
+        return Saved(
+            control, history, contents["tikhonov"], Safeguard(contents["shift"], contents["passes"])
+        )
 
     def confirm(self, saved: Saved, value: float) -> bool:
         """Whether ``value`` is the objective that was saved. If not, warn and keep a copy."""

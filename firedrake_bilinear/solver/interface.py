@@ -12,31 +12,36 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import MinimizationProblem, stop_annotating
+from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
-from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.checks.certificate import Certificate, certify
+from firedrake_bilinear.controls.metric import DiagonalMetric
+from firedrake_bilinear.controls.problem import bounded_problem, one_each
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.controls.start import start_and_box
+from firedrake_bilinear.controls.start import problem_bounds, start_and_box
 from firedrake_bilinear.errors import (
     EvaluationError,
     InputError,
     NotConvergedError,
     OptimisationError,
 )
-from firedrake_bilinear.newton.iteration import Iterate, PaperNewton, SafeguardedNewton
+from firedrake_bilinear.newton.iteration import Iterate, Newton
 from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.newton.paper import PaperNewton
+from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
 from firedrake_bilinear.newton.spectrum import estimate_tikhonov
 from firedrake_bilinear.tape import choose_functional
 
 from .checkpoint import Checkpoint, Saved
-from .parameters import Parameters, one_each
+from .parameters import Parameters
 from .result import Result
 from .run import Run
 
 Callback = Callable[[Result], Any]
+_INTERRUPTED = "interrupted from the keyboard"
 
 
 class SemismoothNewtonSolver(OptimizationSolver):
@@ -67,12 +72,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
         measures = one_each("measure", measure, len(rf.controls))
         with stop_annotating():
             self._space = ControlSpace([control.control for control in rf.controls], measures)
-            start_and_box(problem, self._space, settings.l1_weight)  # to refuse bad bounds now
+            problem_bounds(problem, self._space)  # to refuse bad bounds before the tape is read
             self._functional = choose_functional(
-                rf,
-                fast=settings.fast_tape,
-                memory_budget=settings.memory_budget,
-                reuse=settings.algorithm != "paper",
+                rf, fast=settings.fast_tape, memory_budget=settings.memory_budget
             )
         _report_unused(self._functional.unused_controls, len(rf.controls))
         self._checkpoint = None
@@ -95,7 +97,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             try:
                 succeeded = run.go(self._settings.max_iterations, self._observe)
             except KeyboardInterrupt:
-                run.end("interrupted from the keyboard")
+                run.end(run.newton.SUCCESS if run.latest.converged else _INTERRUPTED)
                 raise
         if not succeeded:
             raise NotConvergedError(run.result)
@@ -125,43 +127,47 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 PETSc.garbage_cleanup(self._space.comm)
 
     def _begin(self) -> Run:
-        """Evaluate the starting point, settle ν, and take over a checkpoint's history."""
-        settings, space, checkpoint = self._settings, self._space, self._checkpoint
-        u, box = start_and_box(self.problem, space, settings.l1_weight)
+        """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
+        settings, checkpoint = self._settings, self._checkpoint
+        u, box = start_and_box(self.problem, self._space, settings.l1_weight)
         if saved := checkpoint.load() if checkpoint else None:
             u = box.project(saved.control)
         sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
-        objective = Objective(self._functional, space, box, sign)
-        prints = not settings.quiet and space.comm.rank == 0 and self._functional.is_leader
+        objective = Objective(self._functional, self._space, box, sign)
         method = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
-        self._functional.set_accuracy(state=method.STATE_ACCURACY)
+        self._functional.set_accuracy(**method.ACCURACY)
         try:
-            value, gradient = objective.cost(u), objective.gradient()
-            objective.accept(gradient)
+            value, gradient = objective.start_at(u)
             if checkpoint and saved and not checkpoint.confirm(saved, sign * value):
                 saved = None
-            if settings.tikhonov:
-                tikhonov = [settings.tikhonov[field.control] for field in space.fields]
-            else:
-                tikhonov = saved.tikhonov if saved else estimate_tikhonov(objective, u, gradient)
+            newton = method(objective, self._metric(objective, saved), settings.tolerance)
         except EvaluationError as error:
-            newton = method(objective, [math.nan] * len(space.fields), settings.tolerance)
-            nowhere = Iterate(u, math.nan, np.zeros(space.size), math.nan)
-            reason = f"the model fails at the starting control ({error}). Start from another one"
-            self._run = Run(newton, nowhere, [], prints=False)
-            self._run.end(reason)
-            raise NotConvergedError(self._run.result) from error
-        newton = method(objective, tikhonov, settings.tolerance)
+            raise self._failure_at_start(objective, u, error) from error
         start = newton.iterate(u, value, gradient)
+        prints = not settings.quiet and self._space.comm.rank == 0 and self._functional.is_leader
         if saved:
-            start = replace(start, shift=saved.shift, passes=saved.passes)
-        return Run(newton, start, saved.history if saved else [], prints)
+            return Run(newton, replace(start, safeguard=saved.safeguard), saved.history, prints)
+        return Run(newton, start, [], prints)
+
+    def _metric(self, objective: Objective, saved: Saved | None) -> DiagonalMetric:
+        if given := self._settings.tikhonov:
+            tikhonov = [given[field.control] for field in self._space.fields]
+        else:
+            tikhonov = saved.tikhonov if saved else estimate_tikhonov(objective)
+        return DiagonalMetric(self._space, objective.box, tikhonov)
+
+    def _failure_at_start(self, objective: Objective, u: Array, error: Exception) -> Exception:
+        metric = DiagonalMetric(self._space, objective.box, [math.nan] * len(self._space.fields))
+        nowhere = Iterate(u, math.nan, np.zeros_like(u), math.nan)
+        self._run = Run(Newton(objective, metric, self._settings.tolerance), nowhere, [], False)
+        self._run.end(f"the model fails at the starting control ({error}). Start from another one")
+        return NotConvergedError(self._run.result)
 
     def _observe(self, run: Run) -> bool:
         """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
         if self._checkpoint:
-            at, tikhonov = run.latest, run.newton.tikhonov
-            self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.shift, at.passes))
+            at, tikhonov = run.latest, run.newton.metric.tikhonov
+            self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.safeguard))
         if self._callback is None:
             return False
         try:
@@ -194,21 +200,6 @@ def semismooth_newton(
     solver.solve()
     assert solver.result
     return solver.result
-
-
-def bounded_problem(rf: Any, lower: Any, upper: Any) -> Any:
-    """A ``MinimizationProblem`` with bounds of any kind, which its constructor would reject."""
-    if not isinstance(rf, AbstractReducedFunctional):
-        raise InputError(f"Expected a ReducedFunctional, not a {type(rf).__name__}.")
-
-    def each(name: str, bound: Any) -> list[Any]:
-        if rf.controls.listed:
-            return one_each(name, bound, len(rf.controls))
-        return [tuple(bound) if isinstance(bound, list) else bound]
-
-    problem = MinimizationProblem(rf)
-    problem.bounds = list(zip(each("lower", lower), each("upper", upper), strict=True))
-    return problem
 
 
 def _check_problem(problem: Any, callback: Any) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_bilinear.controls.problem import one_each
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape import DEFAULT_MEMORY_BUDGET
 
@@ -52,17 +53,6 @@ class Parameters:
         return cls(
             tikhonov, l1_weight, **{name: _CHECKS[name](name, v) for name, v in values.items()}
         )
-
-
-def one_each(name: str, value: Any, controls: int) -> list[Any]:
-    """A list with an entry for each control, from one value for all or from such a list."""
-    if not isinstance(value, list | tuple) and not (isinstance(value, np.ndarray) and value.ndim):
-        return [value] * controls
-    if len(value) != controls:
-        raise InputError(
-            f"{name} has {len(value)} values for {controls} controls. Give one, or one for each."
-        )
-    return list(value)
 
 
 def number(name: str, value: Any, zero: bool = False, hint: str = "") -> float:

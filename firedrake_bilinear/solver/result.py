@@ -80,9 +80,9 @@ def summarise(
     newton: Newton, at: Iterate, history: list[Record], reason: str, last_solve: tuple[Any, Any]
 ) -> Result:
     """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
-    objective, nu = newton.objective, newton.nu
+    objective = newton.objective
     space, box, functional = objective.space, objective.box, objective.functional
-    sets = box.sets(at.control - at.gradient / nu, nu)
+    sets = newton.metric.sets(at.control, at.gradient)
     active = ~sets.inactive & space.support
     lower = active & (sets.value == box.lower)
     upper = active & (sets.value == box.upper) & ~lower
@@ -96,7 +96,7 @@ def summarise(
     fault = objective.hessian_fault
     differences = f"; Hessian actions from differences of derivatives, because {fault}"
     largest_nu = [0.0] * len(space.spaces)
-    for field, value in zip(space.fields, newton.tikhonov, strict=True):
+    for field, value in zip(space.fields, newton.metric.tikhonov, strict=True):
         largest_nu[field.control] = max(largest_nu[field.control], value)
     return Result(
         control=functions(at.control, ""),

@@ -5,7 +5,7 @@ This is the only package that touches the internals of Firedrake and pyadjoint.
 
 from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional, choose_functional
 from .levels import GuidedTape, carry_states, taped_solutions
-from .recording import detached, private_tape, record_solve, taped_value
+from .recording import detached, private_tape, solve_later, solve_now, taped_value
 from .solve.workspace import Work
 from .stock import StockFunctional
 
@@ -19,7 +19,8 @@ __all__ = [
     "choose_functional",
     "detached",
     "private_tape",
-    "record_solve",
+    "solve_later",
+    "solve_now",
     "taped_solutions",
     "taped_value",
 ]

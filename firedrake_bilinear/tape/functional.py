@@ -18,16 +18,18 @@ from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annota
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from firedrake_bilinear.errors import EvaluationError, InputError
+from firedrake_bilinear.arrays import read
+from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
 
 from .read.program import Program
-from .replay.block_step import BlockStep
+from .replay.block_step import BlockStep, invalidate_jacobians, store
+from .replay.graph import upstream
 from .replay.solve_step import SolveStep
 from .replay.steps import Step
-from .replay.variables import Unrecognised, Variable
+from .replay.variables import Variable
 from .solve.failures import numerical_failures
 from .solve.workspace import Accuracy, Work, Workspace
-from .stock import StockFunctional, has_schedule, invalidate_jacobians
+from .stock import StockFunctional, has_schedule
 
 #: The releases of Firedrake whose blocks this package can read.
 KNOWN_FIREDRAKE = ("2026.10.",)
@@ -40,7 +42,6 @@ class FastReducedFunctional(AbstractReducedFunctional):
     Values live here, not on the user's tape, until :meth:`publish`. Each nonlinear solve
     starts from the state at the last :meth:`accept`, and at first from the taped one.
     ``memory_budget`` caps the Jacobians and factorisations kept, in MiB on each rank.
-    With ``reuse=False`` it starts cold and factorises at every Newton step.
 
     Raises ``InputError`` for a tape that only pyadjoint itself can run.
     """
@@ -48,12 +49,10 @@ class FastReducedFunctional(AbstractReducedFunctional):
     hessian_fault = None
     is_leader = True
 
-    def __init__(
-        self, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET, reuse: bool = True
-    ) -> None:
+    def __init__(self, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> None:
         _check_supported(rf)
         self.rf = rf
-        self._workspace = Workspace(memory_budget * 2**20, reuse=reuse)
+        self._workspace = Workspace(memory_budget * 2**20)
         with stop_annotating(), PETSc.Log.Event("BilinearReadTape"):
             self._program = program = Program(rf, self._workspace)
         if not program.functional.is_scalar or program.functional.layout:
@@ -85,15 +84,14 @@ class FastReducedFunctional(AbstractReducedFunctional):
         with stop_annotating():
             for variable, fetch in self._program.leaves:
                 variable.value = variable.unwrap(fetch())
-            solved = {step.output for step in self._program.steps if isinstance(step, SolveStep)}
-            for node, variable in self._program.computed.items():
+            for variable in self._program.computed.values():
                 variable.value = variable.accepted = None
-                if variable in solved and self._workspace.reuse and variable.layout:
-                    state = variable.unwrap(node.saved_output)
-                    assert state is not None
-                    variable.accepted = (
-                        state if math.isfinite(variable.layout.norm(state)) else None
-                    )
+            nodes = {variable: node for node, variable in self._program.computed.items()}
+            for step in self._program.steps:
+                if isinstance(step, SolveStep):
+                    state = read(nodes[step.output].saved_output)
+                    is_finite = math.isfinite(step.equation.layout.norm(state))
+                    step.recorded = state if is_finite else None
 
     def __call__(self, values: Any) -> Any:
         values = Enlist(values)
@@ -197,7 +195,7 @@ class FastReducedFunctional(AbstractReducedFunctional):
                 for block in self._program.timeline.bystanders:
                     block.recompute()
 
-    def set_accuracy(self, **allowed: float) -> None:
+    def set_accuracy(self, **allowed: Any) -> None:
         """Set the relative error allowed in the ``state``, ``adjoint`` or ``hessian`` solves."""
         self._workspace.accuracy = replace(self._workspace.accuracy, **allowed)
 
@@ -250,22 +248,23 @@ class FastReducedFunctional(AbstractReducedFunctional):
 
     def _store(self) -> None:
         controls = set(self._program.controls)
-        for node, variable in self._program.computed.items():
+        store(
+            (node, variable)
+            for node, variable in self._program.computed.items()
             # A delegated checkpoint follows its source, but a control must hold its own value.
-            follows = isinstance(node.checkpoint, DelegatedFunctionCheckpoint)
-            if variable.value is not None and (not follows or variable in controls):
-                node.checkpoint = variable.wrap(variable.value)
+            if variable in controls or not isinstance(node.checkpoint, DelegatedFunctionCheckpoint)
+        )
 
 
 def choose_functional(
-    rf: Any, *, fast: bool, memory_budget: float, reuse: bool
+    rf: Any, *, fast: bool, memory_budget: float
 ) -> FastReducedFunctional | StockFunctional:
     """The fast tape if it can be trusted with ``rf``, and otherwise the stock one."""
     rf = rf.rf if isinstance(rf, FastReducedFunctional) else rf
     if not fast:
         return StockFunctional(rf, "fast_tape is off")
     try:
-        return FastReducedFunctional(rf, memory_budget=memory_budget, reuse=reuse)
+        return FastReducedFunctional(rf, memory_budget=memory_budget)
     except Unrecognised as reason:
         return StockFunctional(rf, str(reason))
     except InputError:
@@ -292,23 +291,13 @@ def _check_supported(rf: Any) -> None:
 
 def _leading_to(functional: Variable, steps: list[Step]) -> list[Step]:
     """The steps through which a control changes the functional."""
-    wanted, found = {functional}, []
-    for step in reversed(steps):
-        if step.active and wanted.intersection(step.outputs):
-            wanted.update(step.inputs)
-            found.append(step)
-    return found[::-1]
+    active = [step for step in steps if step.active]
+    return upstream(active, [functional], lambda step: step.inputs, lambda step: step.outputs)
 
 
 def _feeding_curvature(steps: list[Step]) -> list[Step]:
     """The steps whose tangents a Hessian action uses. The terms of a sum J are not among them."""
-    wanted: set[Variable] = set()
-    found = []
-    for step in reversed(steps):
-        implicit = isinstance(step, SolveStep | BlockStep) and not step.is_linear
-        if implicit or wanted.intersection(step.outputs):
-            found.append(step)
-            wanted.update(step.inputs)
-        elif not step.is_linear:
-            wanted.update(step.inputs)
-    return found[::-1]
+    curved = [step for step in steps if not step.is_linear]
+    implicit = [step for step in curved if isinstance(step, SolveStep | BlockStep)]
+    used = [*(v for s in curved for v in s.inputs), *(v for s in implicit for v in s.outputs)]
+    return upstream(steps, used, lambda step: step.inputs, lambda step: step.outputs)

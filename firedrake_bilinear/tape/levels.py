@@ -9,7 +9,7 @@ from typing import Any
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Tape, stop_annotating
 
-from .read.timeline import downstream
+from .read.timeline import blocks_moved_by
 from .stock import has_schedule
 
 #: Moves a Function to a finer space.
@@ -70,7 +70,7 @@ def _blocks(rf: Any) -> list[Any]:
 
 def _states(rf: Any) -> list[Any]:
     """The block variables of the solves that depend on a control."""
-    blocks = downstream(_blocks(rf), [control.block_variable for control in rf.controls])
+    blocks = blocks_moved_by(_blocks(rf), [control.block_variable for control in rf.controls])
     return [
         block.get_outputs()[0] for block in blocks if isinstance(block, stock.GenericSolveBlock)
     ]

@@ -40,9 +40,13 @@ def detached(form: Any, keep: Container[Any]) -> Any:
     return ufl.replace(form, views)
 
 
-def record_solve(residual: Any, state: Any, solver_parameters: dict[str, Any] | None) -> None:
+def solve_now(residual: Any, state: Any, solver_parameters: dict[str, Any]) -> None:
+    fd.solve(residual == 0, state, solver_parameters=solver_parameters)
+
+
+def solve_later(residual: Any, state: Any, solver_parameters: dict[str, Any]) -> None:
     """Tape ``solve(residual == 0, state)`` and leave the solving to the first replay."""
-    block = SolveVarFormBlock(residual == 0, state, solver_parameters=solver_parameters or {})
+    block = SolveVarFormBlock(residual == 0, state, solver_parameters=solver_parameters)
     get_working_tape().add_block(block)
     block.add_output(state.create_block_variable())
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from firedrake.adjoint import EnsembleReducedFunctional
-from pyadjoint import ReducedFunctional, get_working_tape, set_working_tape, stop_annotating
+from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from firedrake_bilinear.errors import InputError
 
 from .read.hazards import refuse_wrong_replay
-from .read.timeline import downstream
+from .read.timeline import blocks_leading_to, blocks_moved_by
+from .replay.block_step import invalidate_jacobians
 from .solve.failures import numerical_failures
 from .solve.workspace import Work
 
@@ -87,7 +88,7 @@ class StockFunctional:
         with self._sweep():
             invalidate_jacobians(self._blocks)
 
-    def set_accuracy(self, **allowed: float) -> None:
+    def set_accuracy(self, **allowed: Any) -> None:
         """The stock tape solves to the user's tolerances."""
 
     def last_solve(self) -> tuple[Any, Any]:
@@ -109,16 +110,13 @@ class StockFunctional:
 
     def _inspect(self) -> list[int]:
         """Refuse what the replay gets wrong, and return the controls that J ignores."""
-        wanted = {self._local.functional.block_variable}
-        needed = []
-        for block in reversed(self._blocks):
-            if wanted.intersection(block.get_outputs()):
-                wanted.update(block.get_dependencies())
-                needed.append(block)
+        functional = self._local.functional.block_variable
+        needed = blocks_leading_to(self._blocks, functional)
+        wanted = {functional, *(node for block in needed for node in block.get_dependencies())}
         controls = [control.block_variable for control in self.controls]
         moved = {
             *controls,
-            *(n for b in downstream(needed[::-1], controls) for n in b.get_outputs()),
+            *(n for b in blocks_moved_by(needed, controls) for n in b.get_outputs()),
         }
         refuse_wrong_replay(needed, {n: b for b in needed for n in b.get_outputs()}, moved)
         if self._local is not self.rf:
@@ -128,13 +126,3 @@ class StockFunctional:
 
 def has_schedule(rf: Any) -> bool:
     return bool(getattr(getattr(rf, "tape", None), "_checkpoint_manager", None))
-
-
-def invalidate_jacobians(blocks: Iterable[Any]) -> None:
-    """Make solver objects reassemble constant Jacobians, which a failed replay leaves stale."""
-    for block in blocks:
-        solvers = getattr(block, "_ad_solvers", None)
-        if solvers and solvers["forward_nlvs"]._problem._constant_jacobian:
-            solvers["forward_nlvs"].invalidate_jacobian()
-            solvers["update_adjoint"] = True
-            solvers["recompute_count"] = get_working_tape().recompute_count

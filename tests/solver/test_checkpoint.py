@@ -182,3 +182,14 @@ def test_ctrl_c_leaves_the_best_iterate(hook, calls):
         solver.solve()
     assert "interrupted" in solver.result.reason
     assert_left_at_iterate_1(solver, rf)
+
+
+def test_ctrl_c_at_the_last_iterate_leaves_a_converged_result():
+    def interrupt(result):
+        if result.converged:
+            signal.raise_signal(signal.SIGINT)
+
+    solver = solver_for(models.example(), callback=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    assert solver.result.converged and "interrupted" not in solver.result.reason

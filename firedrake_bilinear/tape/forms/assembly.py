@@ -11,8 +11,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyop2.global_kernel import compile_global_kernel
 
-from firedrake_bilinear.controls.space import Array, is_real
-from firedrake_bilinear.tape.replay.variables import read
+from firedrake_bilinear.arrays import Array, is_real, read
 
 
 class Assembly:

@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import firedrake as fd
-import ufl
-from ufl.algorithms import extract_coefficients
 
-from firedrake_bilinear.controls.space import is_real
+from firedrake_bilinear.arrays import is_real
 from firedrake_bilinear.errors import InputError
+
+from .timeline import unrecorded
 
 _CANNOT_HELP = "and the fast tape cannot take this part of the tape over"
 
@@ -34,7 +34,9 @@ def refuse_wrong_replay(
                         "Firedrake replays a solver object with its old boundary values, "
                         f"{_CANNOT_HELP}. Call solve() for it instead."
                     )
-                if moved_functions.intersection(map(id, _unrecorded(node.output))):
+                listed = {id(value.output) for value in values}
+                hidden = set(map(id, unrecorded(producer[node], constants=False))) - listed
+                if hidden & moved_functions:
                     raise InputError(
                         "Firedrake does not differentiate an expression in a DirichletBC, "
                         f"{_CANNOT_HELP}. Interpolate it into a Function first."
@@ -44,13 +46,6 @@ def refuse_wrong_replay(
                     "In parallel Firedrake gets the derivative of f.assign(number) wrong, "
                     f"{_CANNOT_HELP}. Use f.interpolate(number)."
                 )
-
-
-def _unrecorded(bc: Any) -> list[Any]:
-    value = getattr(bc, "_original_arg", None)
-    return (
-        list(extract_coefficients(value)) if isinstance(value, ufl.core.operator.Operator) else []
-    )
 
 
 def _broadcasts_in_parallel(block: Any, source: Any) -> bool:

@@ -15,15 +15,10 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from firedrake_bilinear.controls.space import is_real
-from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.tape.forms.templates import (
-    FormTemplate,
-    InterpolationTemplate,
-    Template,
-    signature,
-    terminals,
-)
+from firedrake_bilinear.arrays import FIELDS, Layout, is_real
+from firedrake_bilinear.errors import InputError, Unrecognised
+from firedrake_bilinear.tape.forms.templates import FormTemplate, InterpolationTemplate, Template
+from firedrake_bilinear.tape.forms.terminals import signature, terminals
 from firedrake_bilinear.tape.replay import formulas
 from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
@@ -34,7 +29,7 @@ from firedrake_bilinear.tape.replay.steps import (
     TemplateStep,
     active_positions,
 )
-from firedrake_bilinear.tape.replay.variables import FIELDS, Layout, Unrecognised, Variable
+from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.workspace import Workspace
 
 from .hazards import refuse_wrong_replay

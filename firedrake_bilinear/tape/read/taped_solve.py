@@ -10,10 +10,10 @@ import firedrake as fd
 import ufl
 from firedrake.adjoint_utils import blocks as stock
 
-from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.tape.forms.templates import signature, terminals, vanishes
-from firedrake_bilinear.tape.replay.variables import Unrecognised
-from firedrake_bilinear.tape.solve.equation import Equation, conditions_key
+from firedrake_bilinear.errors import InputError, Unrecognised
+from firedrake_bilinear.tape.forms.terminals import signature, terminals, vanishes
+from firedrake_bilinear.tape.solve.equation import Equation
+from firedrake_bilinear.tape.solve.linearisation import conditions_key
 from firedrake_bilinear.tape.solve.solver_options import SolverOptions
 
 _UNDERSTOOD = {

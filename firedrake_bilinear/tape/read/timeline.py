@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -16,7 +16,8 @@ import ufl
 from firedrake.adjoint_utils import blocks as stock
 
 from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.tape.forms.templates import terminals
+from firedrake_bilinear.tape.forms.terminals import terminals
+from firedrake_bilinear.tape.replay.graph import downstream, upstream
 
 _MESH_BLOCKS = (stock.MeshInputBlock, stock.MeshOutputBlock)
 
@@ -45,7 +46,7 @@ class Timeline:
             self.blocks = self._needed(everything, rf)
         needed = set(self.blocks)
         #: The other blocks that depend on a control, such as diagnostics.
-        self.bystanders = [b for b in downstream(everything, self.controls) if b not in needed]
+        self.bystanders = [b for b in blocks_moved_by(everything, self.controls) if b not in needed]
 
     def version(self, terminal: Any, block: Any) -> Any:
         """The block variable of ``terminal`` that ``block`` saw, or ``None`` for its live value."""
@@ -65,17 +66,17 @@ class Timeline:
         return writes[earlier - 1][1] if earlier else None
 
     def _needed(self, blocks: list[Any], rf: Any) -> list[Any]:
-        wanted, needed, controls = {rf.functional.block_variable}, [], set(self.controls)
-        for block in reversed(blocks):
-            outputs = block.get_outputs()
-            if isinstance(block, _MESH_BLOCKS) or controls.intersection(outputs):
-                continue
-            if wanted.intersection(outputs):
-                needed.append(block)
-                wanted.update(block.get_dependencies())
-                unrecorded = _unrecorded(block, constants=bool(self._varying))
-                wanted.update(self.version(terminal, block) for terminal in unrecorded)
-        return needed[::-1]
+        def reads(block: Any) -> list[Any]:
+            hidden = unrecorded(block, constants=bool(self._varying))
+            return [*block.get_dependencies(), *(self.version(t, block) for t in hidden)]
+
+        controls = set(self.controls)
+        blocks = [
+            block
+            for block in blocks
+            if not isinstance(block, _MESH_BLOCKS) and controls.isdisjoint(block.get_outputs())
+        ]
+        return upstream(blocks, [rf.functional.block_variable], reads, lambda b: b.get_outputs())
 
     def _varying_constants(self, blocks: list[Any]) -> set[int]:
         """The Constants that were assigned between two of their uses."""
@@ -85,22 +86,21 @@ class Timeline:
             return set()
         seen = defaultdict(set)
         for block in blocks:
-            for terminal in _unrecorded(block, constants=True):
+            for terminal in unrecorded(block, constants=True):
                 if isinstance(terminal, fd.Constant):
                     seen[id(terminal)].add(self._last_write(terminal, block))
         return {constant for constant, versions in seen.items() if len(versions) > 1}
 
 
-def downstream(blocks: Iterable[Any], controls: Iterable[Any]) -> list[Any]:
+def blocks_leading_to(blocks: Sequence[Any], node: Any) -> list[Any]:
+    return upstream(blocks, [node], lambda b: b.get_dependencies(), lambda b: b.get_outputs())
+
+
+def blocks_moved_by(blocks: Sequence[Any], controls: Sequence[Any]) -> list[Any]:
     """The blocks whose results change with the block variables ``controls``, in order."""
     given = set(controls)
-    moved, found = set(given), []
-    for block in blocks:
-        outputs = block.get_outputs()
-        if moved.intersection(block.get_dependencies()) and given.isdisjoint(outputs):
-            moved.update(outputs)
-            found.append(block)
-    return found
+    later = [block for block in blocks if given.isdisjoint(block.get_outputs())]
+    return downstream(later, given, lambda b: b.get_dependencies(), lambda b: b.get_outputs())
 
 
 def boundary_expression(block: Any) -> Any:
@@ -108,7 +108,7 @@ def boundary_expression(block: Any) -> Any:
     return block.get_outputs()[0].output._original_arg
 
 
-def _unrecorded(block: Any, constants: bool) -> Iterator[Any]:
+def unrecorded(block: Any, constants: bool) -> Iterator[Any]:
     if isinstance(block, stock.DirichletBCBlock):
         if isinstance(value := boundary_expression(block), ufl.core.expr.Expr):
             yield from terminals(value)

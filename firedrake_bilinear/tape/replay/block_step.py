@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from firedrake_bilinear.tape.stock import invalidate_jacobians
+from pyadjoint import get_working_tape
+
+from firedrake_bilinear.errors import Unrecognised
 
 from .steps import Step
-from .variables import Unrecognised, Variable
+from .variables import Variable
 
 
 class BlockStep(Step):
@@ -33,7 +35,7 @@ class BlockStep(Step):
         self._active = list(dict.fromkeys(pair for pair in self._inputs if pair[1].active))
 
     def forward(self) -> None:
-        _store(self._computed)
+        store(self._computed)
         invalidate_jacobians([self.block])
         self.block.reset()
         self.block.recompute()
@@ -69,7 +71,7 @@ class BlockStep(Step):
     @contextmanager
     def _staged(self) -> Iterator[None]:
         """Show the block the present point and no derivatives, and clear up after it."""
-        _store([*self._computed, *self._outputs])
+        store([*self._computed, *self._outputs])
         marked = [node for node, _ in (*self._active, *self._outputs)]
         self.block.reset_variables(("adjoint", "tlm", "hessian"))
         for node in marked:
@@ -82,12 +84,23 @@ class BlockStep(Step):
                 node.is_control_dependent = False
 
 
-def _store(pairs: Sequence[tuple[Any, Variable]]) -> None:
+def store(pairs: Iterable[tuple[Any, Variable]]) -> None:
+    """Write the values of variables to their block variables."""
     for node, variable in pairs:
-        if variable.is_numeric:
+        if variable.is_numeric and variable.value is not None:
             node.checkpoint = variable.wrap(variable.value)
 
 
 def _stage_tangents(pairs: Sequence[tuple[Any, Variable]]) -> None:
     for node, variable in pairs:
         node.tlm_value = variable.wrap(variable.tangent)
+
+
+def invalidate_jacobians(blocks: Iterable[Any]) -> None:
+    """Make solver objects reassemble constant Jacobians, which a failed replay leaves stale."""
+    for block in blocks:
+        solvers = getattr(block, "_ad_solvers", None)
+        if solvers and solvers["forward_nlvs"]._problem._constant_jacobian:
+            solvers["forward_nlvs"].invalidate_jacobian()
+            solvers["update_adjoint"] = True
+            solvers["recompute_count"] = get_working_tape().recompute_count

@@ -11,7 +11,8 @@ import firedrake as fd
 import sympy
 import ufl
 
-from .variables import FIELDS, Unrecognised
+from firedrake_bilinear.arrays import FIELDS
+from firedrake_bilinear.errors import Unrecognised
 
 Partials = Callable[[tuple[int, ...]], Callable[..., Any] | None]
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array, add
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.tape.solve.equation import Equation
 from firedrake_bilinear.tape.solve.failures import numerical_failures
@@ -15,7 +15,7 @@ from firedrake_bilinear.tape.solve.state_newton import StateNewton
 from firedrake_bilinear.tape.solve.workspace import Jacobian, Workspace, same_point
 
 from .steps import Step, active_positions
-from .variables import Variable, add
+from .variables import Variable
 
 
 class SolveStep(Step):
@@ -48,10 +48,12 @@ class SolveStep(Step):
         self._is_lifted = bool(active_positions(boundary_values))
         self.is_linear = equation.template.is_linear
         # Steps whose Jacobians depend on the same variables have the same Jacobian.
-        self._kind = workspace.kind(equation.jacobian_key)
-        self._key = tuple([*data, output][i] for i in equation.jacobian_inputs)
+        self._kind = workspace.kind(equation.linearisation.key)
+        self._key = tuple([*data, output][i] for i in equation.linearisation.reads)
         self._good_point: tuple[Array, ...] | None = None
         self.multiplier: Array | None = None  # λ
+        #: The solution on the user's tape, to start from until a point is accepted.
+        self.recorded: Array | None = None
 
     def forward(self) -> None:
         self.equation.template.load([*(v.value for v in self._data), None])
@@ -109,7 +111,7 @@ class SolveStep(Step):
         rhs = -self._residual(lift)
         if not np.isfinite(self.equation.layout.norm(rhs)):
             raise EvaluationError("the data of a linear solve are not finite")
-        guess = None if self.output.accepted is None else self.equation.free(self.output.accepted)
+        guess = None if (warm := self._warm_start()) is None else self.equation.free(warm)
         self._workspace.work.newton_steps += 1
         return lift + jacobian.solve(rhs, self._workspace.accuracy.state, guess=guess)
 
@@ -130,10 +132,10 @@ class SolveStep(Step):
             max_jacobians=int(options.parameters.get("snes_max_it", 50)),
         )
         taped_guess = self._with_boundary(self._guess.value, "value")
-        warm = self.output.accepted
+        warm = self._warm_start()
         start = taped_guess if warm is None else self._with_boundary(warm, "value")
         if options.uses_newton:
-            if not workspace.reuse:
+            if workspace.accuracy.exact_newton:
                 return newton.plain(start)
             try:
                 fresh = not same_point(jacobian.point, self._good_point)
@@ -147,6 +149,11 @@ class SolveStep(Step):
         # Whatever the stock tape can solve, this can too.
         return self.equation.solve_as_taped(taped_guess, self._load.value if self._load else None)
 
+    def _warm_start(self) -> Array | None:
+        if self.output.accepted is None and not self._workspace.accuracy.exact_newton:
+            return self.recorded
+        return self.output.accepted
+
     def _residual(self, y: Array) -> Array:
         template = self.equation.template
         template.slots[-1].load(y)
@@ -157,7 +164,7 @@ class SolveStep(Step):
 
     def _point(self, y: Array) -> tuple[Array, ...]:
         values = [*(variable.value for variable in self._data), y]
-        return tuple(values[i] for i in self.equation.jacobian_inputs)
+        return tuple(values[i] for i in self.equation.linearisation.reads)
 
     def _fetch_jacobian(self) -> Jacobian:
         build = partial(self.equation.new_jacobian, self._workspace)

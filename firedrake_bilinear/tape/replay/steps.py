@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array, add, repeat
 from firedrake_bilinear.tape.forms.templates import Template
 
-from .variables import Variable, add, repeat
+from .variables import Variable
 
 
 class Step:

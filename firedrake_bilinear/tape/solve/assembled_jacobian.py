@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from petsctools import OptionsManager
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
 from .failures import BREAKDOWNS
+from .linearisation import Linearisation
 from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
 from .workspace import Workspace, same_point
-
-if TYPE_CHECKING:
-    from .equation import Equation
 
 #: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
 #: until it has wasted that many, which is never more than twice as dear as the best timing.
@@ -29,11 +27,11 @@ MULTIGRID_PATIENCE = (60, 300)
 class AssembledJacobian:
     """See :class:`~.workspace.Jacobian`. Every choice rests on counts, so all ranks agree."""
 
-    def __init__(self, equation: Equation, workspace: Workspace) -> None:
-        self._equation, self._workspace = equation, workspace
-        self._tensor = equation.jacobian_assembler.allocate()
+    def __init__(self, linearisation: Linearisation, workspace: Workspace) -> None:
+        self._linearisation, self._workspace = linearisation, workspace
+        self._tensor = linearisation.assembler.allocate()
         self._matrix = self._tensor.petscmat
-        if (near_nullspace := equation.options.nullspaces["near_nullspace"]) is not None:
+        if (near_nullspace := linearisation.options.nullspaces["near_nullspace"]) is not None:
             near_nullspace._apply(self._tensor, near=True)
         self._x, self._b = self._matrix.createVecs()
         self._ksp: Any = None
@@ -50,8 +48,8 @@ class AssembledJacobian:
             return
         self.point = None
         with PETSc.Log.Event("BilinearJacobian"):
-            self._equation.load_jacobian(point)
-            self._equation.jacobian_assembler.assemble(tensor=self._tensor)
+            self._linearisation.load(point)
+            self._linearisation.assembler.assemble(tensor=self._tensor)
             was_definite, self._looks_definite = self._looks_definite, self._test_definite()
         if self._looks_definite:  # spares multigrid a transpose on every level
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -62,7 +60,7 @@ class AssembledJacobian:
     def solve(
         self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
     ) -> Array:
-        worn_out = self._wasted >= FACTORISATION_COST or not self._workspace.reuse
+        worn_out = self._wasted >= FACTORISATION_COST or self._workspace.accuracy.exact_newton
         if self._ksp is None or (worn_out and not self._is_current):
             self._set_up()
         transpose = transpose and not self._looks_definite
@@ -98,8 +96,8 @@ class AssembledJacobian:
         return bool(ksp.getConvergedReason() > 0)
 
     def _set_up(self) -> None:
-        options = self._equation.options
-        for candidate in options.preconditioners(self._equation.space, self._looks_definite):
+        options = self._linearisation.options
+        for candidate in options.preconditioners(self._linearisation.space, self._looks_definite):
             if candidate in self._failed:
                 continue
             if self._factorise(candidate):
@@ -154,13 +152,12 @@ class AssembledJacobian:
     def _test_definite(self) -> bool:
         """Symmetric with a positive diagonal. The factorisation settles the rest."""
         self._matrix.getDiagonal(self._b)
-        diagonal = self._b.array_r.copy()
-        self._x.array[:] = self._equation.probe
-        self._matrix.mult(self._x, self._b)
-        product = self._b.array_r.copy()
-        self._matrix.multTranspose(self._x, self._b)
-        locally = np.all(np.abs(product - self._b.array_r) < 1e-13 * diagonal)
-        return bool(self._equation.layout.comm.allreduce(bool(locally), MPI.LAND))
+        return self._linearisation.is_symmetric(self._apply, self._b.array_r.copy())
+
+    def _apply(self, x: Array, transpose: bool) -> Array:
+        self._x.array[:] = x
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._b)
+        return self._b.array_r.copy()
 
     def _measure(self) -> float:
         local = PETSc.Mat.InfoType.LOCAL
@@ -172,4 +169,4 @@ class AssembledJacobian:
             factor = 2 * entries
         vectors = 2 * FACTORISATION_COST * self._x.local_size
         size = 12 * entries + 16 * factor + 8 * vectors + 2**18
-        return float(self._equation.layout.comm.allreduce(size, MPI.MAX))
+        return float(self._linearisation.layout.comm.allreduce(size, MPI.MAX))

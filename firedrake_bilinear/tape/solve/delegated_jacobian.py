@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array, read, write
 from firedrake_bilinear.tape.forms.assembly import Assembly
-from firedrake_bilinear.tape.replay.variables import read, write
 
+from .linearisation import Linearisation
 from .solver_options import linear_part
 from .workspace import Workspace, same_point
 
-if TYPE_CHECKING:
-    from .equation import Equation
-
 #: The user's solver runs as configured, again on its own residual if that is not accurate enough.
-MAX_PASSES = 12
+MAX_REFINEMENTS = 12
 #: Its memory cannot be seen from here. This is the size of a 2D factorisation and its transpose's.
 BYTES_PER_UNKNOWN = 6000
 
@@ -27,18 +23,20 @@ BYTES_PER_UNKNOWN = 6000
 class DelegatedJacobian:
     """See :class:`~.workspace.Jacobian`."""
 
-    def __init__(self, equation: Equation, workspace: Workspace) -> None:
-        self._equation, self._workspace = equation, workspace
-        self._rhs = fd.Cofunction(equation.space.dual())
-        self._solution = fd.Function(equation.space)
-        forms = (equation.jacobian_form, fd.adjoint(equation.jacobian_form))
-        compiler = equation.options.compiler
+    def __init__(self, linearisation: Linearisation, workspace: Workspace) -> None:
+        self._linearisation, self._workspace = linearisation, workspace
+        self._rhs = fd.Cofunction(linearisation.space.dual())
+        self._solution = fd.Function(linearisation.space)
+        forms = (linearisation.form, fd.adjoint(linearisation.form))
+        compiler = linearisation.options.compiler
         self._products = [Assembly(fd.action(form, self._solution), compiler) for form in forms]
         self._solvers: dict[bool, Any] = {}
         self._contraction: dict[bool, float] = {}  # of one pass, measured at this point
         self._is_symmetric: bool | None = None
         self.point: tuple[Array, ...] | None = None
-        self.memory = BYTES_PER_UNKNOWN * equation.space.dim() / equation.layout.comm.size + 2**20
+        self.memory = (
+            BYTES_PER_UNKNOWN * linearisation.space.dim() / linearisation.layout.comm.size + 2**20
+        )
 
     def move_to(self, point: tuple[Array, ...]) -> None:
         if not same_point(point, self.point):
@@ -50,8 +48,8 @@ class DelegatedJacobian:
         self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
     ) -> Array:
         assert self.point is not None
-        self._equation.load_jacobian(self.point)
-        norm = self._equation.layout.norm
+        self._linearisation.load(self.point)
+        norm = self._linearisation.layout.norm
         # A right-hand side of unit size keeps ksp_atol from swallowing small corrections.
         scale = norm(rhs)
         if scale == 0:
@@ -62,7 +60,7 @@ class DelegatedJacobian:
         write(self._rhs, rhs / scale)
         write(self._solution, x)
         previous = None
-        for _ in range(MAX_PASSES):
+        for _ in range(MAX_REFINEMENTS):
             try:
                 solver.solve()
             except fd.ConvergenceError:
@@ -94,15 +92,16 @@ class DelegatedJacobian:
             solver.snes.destroy()
         self._solvers = {}
 
+    def _apply(self, x: Array, transpose: bool) -> Array:
+        write(self._solution, x)
+        return self._products[transpose]()
+
     def _needs_own_solver(self) -> bool:
         """Whether the transpose differs from the operator, in itself or in its options."""
-        equation = self._equation
+        linearisation = self._linearisation
         if self._is_symmetric is None:
-            write(self._solution, equation.probe)
-            product, transposed = (kernel() for kernel in self._products)
-            locally = np.all(np.abs(product - transposed) <= 1e-10 * np.abs(product))
-            self._is_symmetric = equation.layout.comm.allreduce(bool(locally), MPI.LAND)
-        options = equation.options
+            self._is_symmetric = linearisation.is_symmetric(self._apply)
+        options = linearisation.options
         left, right = options.nullspaces["transpose_nullspace"], options.nullspaces["nullspace"]
         is_alike = left is right and options.parameters == options.adjoint_parameters
         return not (self._is_symmetric and is_alike)
@@ -110,8 +109,8 @@ class DelegatedJacobian:
     def _solver(self, transpose: bool) -> Any:
         if transpose in self._solvers:
             return self._solvers[transpose]
-        equation, options = self._equation, self._equation.options
-        form, preconditioner = equation.jacobian_form, equation.preconditioner_form
+        linearisation, options = self._linearisation, self._linearisation.options
+        form, preconditioner = linearisation.form, linearisation.preconditioner
         parameters, nullspaces = options.parameters, dict(options.nullspaces)
         if transpose:
             form = fd.adjoint(form)
@@ -125,7 +124,7 @@ class DelegatedJacobian:
             form,
             self._rhs,
             self._solution,
-            bcs=equation.homogeneous_bcs,
+            bcs=linearisation.homogeneous_bcs,
             aP=preconditioner,
             form_compiler_parameters=options.compiler,
             constant_jacobian=True,
@@ -133,7 +132,7 @@ class DelegatedJacobian:
         self._solvers[transpose] = fd.LinearVariationalSolver(
             problem,
             solver_parameters=linear_part(parameters),
-            appctx={**options.appctx, "state": equation.jacobian_state},
+            appctx={**options.appctx, "state": linearisation.state},
             **nullspaces,
         )
         return self._solvers[transpose]

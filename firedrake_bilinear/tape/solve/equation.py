@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
-from ufl.algorithms import expand_derivatives
 
-from firedrake_bilinear.controls.space import Array
-from firedrake_bilinear.tape.forms.templates import FormTemplate, signature, terminals, vanishes
-from firedrake_bilinear.tape.replay.variables import Layout, Slot, Unrecognised, read, write
+from firedrake_bilinear.arrays import Array, Layout, read, write
+from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.tape.forms.templates import FormTemplate
 
 from .assembled_jacobian import AssembledJacobian
 from .delegated_jacobian import DelegatedJacobian
+from .linearisation import Linearisation
 from .solver_options import SolverOptions
 from .workspace import Jacobian, Workspace
 
@@ -49,64 +47,19 @@ class Equation:
         self.template = FormTemplate(residual, inputs, [*active, self.unknown], options.compiler)
         self.template.differentiate([*active, self.unknown] if lifted else active, self.unknown)
         self._approximate_jacobian = approximate_jacobian
-
-        # The Jacobian has placeholders of its own, so that it can stay behind the residual.
-        jacobian = expand_derivatives(fd.derivative(residual, inputs[-1]))
-        if vanishes(jacobian):
-            raise Unrecognised("an equation does not depend on its unknown")
-        self.is_linear = inputs[-1] not in jacobian.coefficients()
-        used = [*terminals(jacobian), *(terminals(preconditioner) if preconditioner else ())]
-        place = {id(terminal): i for i, terminal in enumerate(inputs)}
-        self.jacobian_inputs = list(dict.fromkeys(place[id(terminal)] for terminal in used))
-        #: Equal for equations that differ only in their sources, which can share a factorisation.
-        self.jacobian_key: Hashable = (
-            self if preconditioner else (signature(jacobian), options.key, conditions_key(bcs))
-        )
-        self._jacobian_slots = [Slot.like(inputs[i]) for i in self.jacobian_inputs]
-        mapping = {
-            inputs[i]: slot.placeholder
-            for i, slot in zip(self.jacobian_inputs, self._jacobian_slots, strict=True)
-        }
-        self.jacobian_form = ufl.replace(jacobian, mapping)
-        self.preconditioner_form = preconditioner and ufl.replace(preconditioner, mapping)
-        self.jacobian_state = mapping.get(inputs[-1], self.template.slots[-1].placeholder)
+        self.linearisation = Linearisation(residual, preconditioner, inputs, bcs, options)
+        self.is_linear = self.linearisation.is_linear
         self._preconditioner = preconditioner
 
         self.bcs = list(bcs)
         self.boundaries = _boundary_entries(self.bcs, self.layout)
         self.fixed = np.concatenate([[], *(target for target, _ in self.boundaries)]).astype(int)
 
-    @cached_property
-    def homogeneous_bcs(self) -> list[Any]:
-        return [bc.reconstruct(g=0) for bc in self.bcs]
-
-    @cached_property
-    def jacobian_assembler(self) -> Any:
-        return get_assembler(
-            self.jacobian_form,
-            bcs=self.bcs,
-            mat_type="aij",
-            form_compiler_parameters=self.options.compiler,
-            is_base_form_preprocessed=True,
-        )
-
-    @cached_property
-    def probe(self) -> Array:
-        """A vector with no structure, for testing symmetry."""
-        values = np.random.default_rng(self.layout.comm.rank).uniform(-1, 1, self.layout.size)
-        for part in self.layout.repeated:
-            values[part] = 0.7
-        return values
-
     def new_jacobian(self, workspace: Workspace) -> Jacobian:
-        one_matrix = not self.layout.repeated and self.preconditioner_form is None
+        one_matrix = not self.layout.repeated and self._preconditioner is None
         if one_matrix and self.options.is_algebraic:
-            return AssembledJacobian(self, workspace)
-        return DelegatedJacobian(self, workspace)
-
-    def load_jacobian(self, point: tuple[Array, ...]) -> None:
-        for slot, values in zip(self._jacobian_slots, point, strict=True):
-            slot.load(values)
+            return AssembledJacobian(self.linearisation, workspace)
+        return DelegatedJacobian(self.linearisation, workspace)
 
     def free(self, values: Array | None) -> Array:
         """A copy of ``values`` that is zero at the Dirichlet nodes."""
@@ -150,13 +103,6 @@ class Equation:
         finally:
             solver.snes.destroy()
         return read(state)
-
-
-def conditions_key(bcs: Sequence[Any]) -> Hashable:
-    """Equal for conditions on the same nodes. A subclass may choose its nodes in any way."""
-    return tuple(
-        (bc._indices, bc.sub_domain) if type(bc) is fd.DirichletBC else id(bc) for bc in bcs
-    )
 
 
 def _component(function: Any, bc: Any) -> Any:

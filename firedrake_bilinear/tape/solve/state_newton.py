@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
 #: A Jacobian that shrinks the error by less than this in a step is replaced.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from firedrake_bilinear.controls.space import Array
+from firedrake_bilinear.arrays import Array
 
 #: Jacobians kept beyond the budget, for the steps that found no room to share.
 SPARES = 3
@@ -29,15 +29,14 @@ class Accuracy:
     state: float = 1e-13
     adjoint: float = 1e-13
     hessian: float = 1e-13
+    #: Start from the user's guess, and factorise anew at every Newton step, as the paper does.
+    exact_newton: bool = False
 
 
 @dataclass
 class Workspace:
-    """With ``reuse`` off, every Newton step factorises anew, as the paper's do."""
-
     budget: float  # bytes on each rank
     accuracy: Accuracy = Accuracy()
-    reuse: bool = True
     work: Work = field(default_factory=Work)
     _kept: dict[Hashable, Jacobian] = field(default_factory=dict)
     _spares: dict[Hashable, Jacobian] = field(default_factory=dict)

@@ -1,0 +1,37 @@
+"""Bounds of any kind in a pyadjoint problem, and options given for each control."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyadjoint import MinimizationProblem
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from firedrake_bilinear.errors import InputError
+
+
+def bounded_problem(rf: Any, lower: Any, upper: Any) -> Any:
+    """A ``MinimizationProblem`` with bounds of any kind, which its constructor would reject."""
+    if not isinstance(rf, AbstractReducedFunctional):
+        raise InputError(f"Expected a ReducedFunctional, not a {type(rf).__name__}.")
+
+    def each(name: str, bound: Any) -> list[Any]:
+        if rf.controls.listed:
+            return one_each(name, bound, len(rf.controls))
+        return [tuple(bound) if isinstance(bound, list) else bound]
+
+    problem = MinimizationProblem(rf)
+    problem.bounds = list(zip(each("lower", lower), each("upper", upper), strict=True))
+    return problem
+
+
+def one_each(name: str, value: Any, controls: int) -> list[Any]:
+    """A list with an entry for each control, from one value for all or from such a list."""
+    if not isinstance(value, list | tuple) and not (isinstance(value, np.ndarray) and value.ndim):
+        return [value] * controls
+    if len(value) != controls:
+        raise InputError(
+            f"{name} has {len(value)} values for {controls} controls. Give one, or one for each."
+        )
+    return list(value)

@@ -1,0 +1,151 @@
+"""The default algorithm: feasible, monotone steps towards the minimiser of a shifted model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.errors import EvaluationError
+
+from . import thresholds
+from .inactive_system import NegativeCurvature
+from .iteration import Iterate, Newton, Stalled
+from .model_step import ModelStep, QuadraticModel
+from .safeguard import Progress, Safeguard, Trial
+
+
+class Outcome(NamedTuple):
+    """An evaluation at a trial point. ``iterate`` is ``None`` unless it is acceptable."""
+
+    iterate: Iterate | None
+    change: float
+    failure: EvaluationError | None = None
+
+
+class SafeguardedNewton(Newton):
+    """Where the shift is zero and one pass settles the masks, this is Newton's method.
+
+    The metric enters through ``_minimise_model``, and what is minimised through ``_try``.
+    """
+
+    def iterates(self, start: Iterate) -> Iterator[Iterate]:
+        now, progress = start, Progress(start.value, start.residual, start.residual, start.residual)
+        while True:
+            now = replace(now, converged=now.residual <= self.tolerance)
+            yield now
+            if now.converged:
+                return
+            old, now = now, self._accept(now, self._step(now, progress))
+            progress.note_step(old.residual, now.residual)
+
+    def _step(self, now: Iterate, progress: Progress) -> Iterate:
+        """The three steps of "The safeguard" in docs/method.md, until a trial is accepted."""
+        if progress.is_noise:
+            raise Stalled(_NOISE)
+        size = max(self.space.norm(now.control), progress.start_residual)
+        forcing = self._forcing(now, progress, size)
+        self._set_accuracy(now)
+        safeguard, failure = now.safeguard, None
+        for _ in range(thresholds.MAX_ATTEMPTS):
+            # 1. Active-set passes on the model.
+            try:
+                model = self._minimise_model(now, safeguard, forcing)
+            except NegativeCurvature as found:
+                safeguard = safeguard.after_negative_curvature(found.curvature)
+                continue
+            if not model.descends(thresholds.ROUNDING * abs(now.value)):
+                safeguard = safeguard.after_no_descent()
+                continue
+
+            # 2. The shift follows how well the model predicted J.
+            trial, outcome = self._test(now, model, safeguard.shift, progress)
+            safeguard, length = safeguard.after(trial), self.space.norm(trial.step) / size
+            progress.note_trial(trial, is_tiny=length <= thresholds.TINY_STEP)
+
+            # 3. Accept the trial, or a shorter one, or solve the model again.
+            if not outcome.iterate and trial.slope < 0:
+                shorter = self.box.project(now.control + trial.shorter_length * trial.step)
+                outcome = self._try(now, shorter, trial.shorter_length * trial.predicted, progress)
+            if outcome.iterate:
+                return replace(outcome.iterate, safeguard=safeguard)
+            failure = outcome.failure
+            if length <= thresholds.VANISHING_STEP or progress.is_noise:
+                break
+        raise Stalled(_NOISE if failure is None else _WALL.format(failure))
+
+    def _forcing(self, now: Iterate, progress: Progress, size: float) -> float:
+        """The factor by which this step should cut the residual."""
+        # If quadratic convergence can make this step the last, a rough one would waste a solve.
+        expected = now.residual * (now.residual / progress.previous_residual) ** 2
+        rough = min(thresholds.LOOSEST_FORCING, now.residual / size)
+        enough = thresholds.INNER_SHARE * self.tolerance / now.residual
+        return max(
+            0.0 if expected <= self.tolerance else rough, enough, thresholds.TIGHTEST_FORCING
+        )
+
+    def _set_accuracy(self, now: Iterate) -> None:
+        """Ask of the tape only the digits that the tolerance can use."""
+        size = self.space.norm(now.control) + self.space.norm(now.gradient / self.metric.nu)
+        needed = max(thresholds.ADJOINT_SHARE * self.tolerance / size, thresholds.TIGHTEST_ADJOINT)
+        self.objective.functional.set_accuracy(
+            state=min(needed, thresholds.ROUNDING), adjoint=min(needed, thresholds.LOOSEST_ADJOINT)
+        )
+
+    def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
+        return QuadraticModel(
+            self.objective, self.system, now.control, now.gradient, safeguard.shift, forcing
+        ).minimise(safeguard.passes)
+
+    def _test(
+        self, now: Iterate, model: ModelStep, shift: float, progress: Progress
+    ) -> tuple[Trial, Outcome]:
+        """Compare J with the model, at the model's minimiser."""
+        space, s = self.space, model.control - now.control
+        weight = space.dot(s, self.metric.apply(s))
+        slope = space.dot(now.gradient, s) + self.objective.l1_change(now.control, model.control)
+        predicted = model.change - shift * weight / 2
+        outcome = self._try(now, model.control, predicted, progress)
+        is_resolved = predicted < -thresholds.RESOLVED * thresholds.ROUNDING * abs(now.value)
+        verdict = 1.0 if outcome.iterate else -math.inf
+        agreement = outcome.change / predicted if is_resolved else verdict
+        trial = Trial(
+            s, slope, weight, predicted, outcome.change, agreement, is_resolved, model.exhausted
+        )
+        return trial, outcome
+
+    def _try(self, now: Iterate, u: Array, predicted: float, progress: Progress) -> Outcome:
+        """Evaluate at ``u``, and go back unless that is acceptable."""
+        gain = max(progress.start_value - now.value, 0.0)
+        hidden = thresholds.HIDDEN_IN_VALUE * abs(now.value) + thresholds.HIDDEN_IN_GAIN * gain
+        wanted = thresholds.SUFFICIENT_DECREASE * min(predicted, 0)
+        try:
+            value = self.objective.cost(u)
+            change = value - now.value
+            if change <= wanted + thresholds.ROUNDING * abs(now.value):
+                return Outcome(self.iterate(u, value, self.objective.gradient()), change)
+            if max(change, -predicted) <= hidden:  # J cannot tell, so the residual decides
+                new = self.iterate(u, value, self.objective.gradient())
+                if new.residual <= thresholds.SUFFICIENT_CONTRACTION * now.residual:
+                    return Outcome(new, min(change, predicted))
+            outcome = Outcome(None, change)
+        except EvaluationError as failure:
+            outcome = Outcome(None, math.inf, failure)
+        self.objective.restore()
+        return outcome
+
+
+_NOISE = (
+    "the residual has reached its noise floor: the functional and its derivative no longer agree "
+    "on a way down. Tighten the tolerances of the model's solvers, or raise 'tolerance'. "
+    "If the residual is large, run check_tape: the model may not be smooth, or its "
+    "quadrature may need fixing with dx(degree=...)"
+)
+
+
+_WALL = (
+    "the model fails at every trial point near the last control ({}). "
+    "Choose bounds within which it can be solved"
+)

@@ -1,0 +1,79 @@
+"""Every threshold of the iteration, with its reason. docs/method.md says where each one acts."""
+
+from __future__ import annotations
+
+# The paper's algorithm
+
+#: The tolerance of its stopping rule, of its CG and of its state solves.
+PAPER_TOLERANCE = 5e-14
+
+# What J can resolve
+
+#: The relative error of a computed J.
+ROUNDING = 1e-13
+#: A predicted change is compared with J's only from this many roundings on.
+RESOLVED = 10
+#: Cancellation or quadrature can hide these shares of J, and of its decrease so far.
+HIDDEN_IN_VALUE, HIDDEN_IN_GAIN = 1e-10, 1e-7
+
+# How exactly each part is solved
+
+#: The model's residual falls at least by the first factor, and need not fall by the second.
+LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-8
+#: An inner solve gets this share of the error that the loop around it allows.
+INNER_SHARE = 0.1
+#: The adjoint gets this share of the tolerance, within these limits on its relative error.
+ADJOINT_SHARE, TIGHTEST_ADJOINT, LOOSEST_ADJOINT = 1e-3, 1e-15, 1e-11
+#: CG's iterations in one pass.
+MAX_CG_ITERATIONS = 500
+
+# Step 1: passes on the model
+
+MAX_PASSES = 20
+#: Further passes only pay where the model predicts J to this share. Their number then grows.
+FAITHFUL, PASSES_GROWTH = 0.03, 10
+#: A pass shorter than this leaves the masks far off, however few passes were allowed.
+SHORT_PASS = 0.5
+#: Where H is within this fraction of ν, the projection formula improves on any point for free.
+WEAK_COUPLING = 0.25
+#: The least coupling that is believed, so that CG always runs and tests it anew.
+LEAST_COUPLING = 0.1
+#: A projection shorter than this share of the step is not worth a Hessian action.
+NEGLIGIBLE_PROJECTION = 0.01
+
+# Step 2: the shift. Agreement is the change in J over the change that the model predicted.
+
+POOR_AGREEMENT, GOOD_AGREEMENT, CLOSE_AGREEMENT = 0.25, 0.75, 0.95
+#: The factor on the shift at each of those.
+AFTER_POOR, AFTER_GOOD, AFTER_CLOSE = 2, 1 / 4, 1 / 100
+#: After a poor step the shift also covers this share of the curvature that the model lacked,
+#: which is believed up to the second number times what the model had.
+LACKING_SHARE, MOST_LACKING = 0.3, 10
+#: Negative curvature multiplies the shift, and is outweighed with a margin for what CG missed.
+AFTER_NEGATIVE, NEGATIVE_MARGIN = 4, 3
+#: The factor on the shift, and its least value, when the model found no way down.
+AFTER_NO_DESCENT = 10.0
+#: A shift that halves the coupling, for masks that did not settle.
+SETTLING_SHIFT = 1.0
+#: A smaller shift is dropped. It is small because an estimated ν can be far too large.
+SMALLEST_SHIFT = 1e-4
+
+# Step 3: accepting a trial
+
+#: Armijo's share of the predicted decrease.
+SUFFICIENT_DECREASE = 1e-4
+#: Where J cannot decide, the residual must fall to this share.
+SUFFICIENT_CONTRACTION = 0.5
+#: The limits on the length of a shortened step.
+SHORTEST_LENGTH, LONGEST_LENGTH = 0.1, 0.5
+
+# Giving up
+
+#: Models tried in one iteration. Each has at least twice the last one's shift.
+MAX_ATTEMPTS = 40
+#: Tiny steps in a row on which J contradicts its own model, before the cause is taken to be noise.
+MAX_NOISY_STEPS = 6
+#: Agreement this close to 1 shows that J is not noise.
+CREDIBLE = 0.5
+#: Relative to the control, a smooth J obeys its model on the first step, and ignores the second.
+TINY_STEP, VANISHING_STEP = 1e-3, 1e-9

@@ -1,0 +1,33 @@
+"""The placeholders on which shared forms are written."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, write
+
+
+class Slot:
+    """A placeholder in a compiled form, filled only when its value changes."""
+
+    def __init__(self, placeholder: Any) -> None:
+        self.placeholder = placeholder
+        self._values: Array | None = None
+
+    @classmethod
+    def like(cls, terminal: Any) -> Slot:
+        if isinstance(terminal, fd.Constant):
+            return cls(fd.Constant(np.zeros(terminal.ufl_shape)))
+        return cls(fd.Function(terminal.function_space()))
+
+    def load(self, values: Array | None) -> None:
+        if values is self._values:
+            return
+        if values is None:
+            self.placeholder.zero()
+        else:
+            write(self.placeholder, values)
+        self._values = values
