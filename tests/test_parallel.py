@@ -2,9 +2,11 @@
 
 import models
 import numpy as np
+import programs
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from judge import assert_is_the_model
 from models import as_list, entries, number, solver_for, square
 
 from firedrake_bilinear import (
@@ -101,3 +103,11 @@ def test_an_ensemble_gets_hessians_from_differences():
     result = semismooth_newton(EnsembleReducedFunctional(J, Control(u), ensemble), 0, 1)
     assert "differences" in result.tape and "Ensemble" in result.tape
     assert entries(result.control) == pytest.approx(0.5, abs=1e-8)
+
+
+def test_lossy_tapes_are_right_or_refused_on_both_ranks():
+    for model in programs.RIGHT.values():
+        assert_is_the_model(model.tape(), model)
+    for model in programs.REFUSED.values():
+        with pytest.raises(InputError, match=model.refusal):
+            FastReducedFunctional(model.tape())

@@ -58,16 +58,17 @@ def certify(newton: Newton, u: Array, residuals: Sequence[float]) -> Certificate
     objective, space, box, nu = newton.objective, newton.space, newton.box, newton.metric.nu
     objective.functional.set_accuracy(hessian=1e-11)
     at = newton.iterate(u, *objective.start_at(u))
+    objective.verify_hessian()
     q = at.control - at.gradient / nu
     # A node is degenerate if an error of this size in q could move it into another set.
-    error = space.max(np.abs(at.control - box.prox(q, nu)))
-    threshold = max(10 * error, 1e-8 * (space.max(np.abs(at.control)) or 1.0))
+    error = space.spread_fields(space.max_by_field(np.abs(u - box.prox(q, nu))))
+    threshold = np.maximum(10 * error, 1e-8 * space.magnitude(u, box.upper - box.lower))
     below, here, above = (box.sets(q + shift, nu) for shift in (-threshold, 0.0, threshold))
     inactive = below.inactive & here.inactive & above.inactive
     degenerate = ~inactive & (below.value != above.value)
 
     curvature, accuracy, direction = _curvature(newton, inactive | degenerate)
-    is_stationary = at.residual <= newton.tolerance
+    is_stationary = at.residual <= at.tolerance
     is_strict = is_stationary and curvature > accuracy
     if not is_stationary:
         verdict = "Not a stationary point: the residual is above the tolerance."
@@ -88,13 +89,13 @@ def certify(newton: Newton, u: Array, residuals: Sequence[float]) -> Certificate
         residual=at.residual,
         is_stationary=is_stationary,
         degenerate_measure=space.measure(degenerate),
-        degenerate_threshold=threshold,
+        degenerate_threshold=space.max(threshold),
         smallest_curvature=curvature,
         curvature_accuracy=accuracy,
         direction=controls.delist(space.functions(direction, "direction of ")),
         convergence_order=(
             # The step that meets the tolerance is solved no further, so it counts only if it must.
-            observed_order(residuals, newton.tolerance)
+            observed_order(residuals, at.tolerance)
             or observed_order(residuals, 1e-12 * space.norm(at.control))
         ),
         is_strict_local_minimum=is_strict,

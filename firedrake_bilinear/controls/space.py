@@ -99,6 +99,17 @@ class ControlSpace:
             self.comm.allreduce(np.array([vector[f.entries].sum() for f in self.fields]))
         )
 
+    def max_by_field(self, vector: Array) -> Array:
+        largest = np.array([vector[field.entries].max(initial=0.0) for field in self.fields])
+        self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        return largest
+
+    def magnitude(self, u: Array, width: Array) -> Array:
+        """At each node the size of its field: of ``u``, else of the bounds' ``width``, else 1."""
+        sizes = self.max_by_field(np.abs(u))
+        widths = self.max_by_field(np.where(np.isfinite(width), width, 0.0))
+        return self.spread_fields(np.where(sizes > 0, sizes, np.where(widths > 0, widths, 1.0)))
+
     def riesz(self, derivative: Array) -> Array:
         """The gradient that represents ``derivative`` in the lumped inner product."""
         return np.divide(derivative, self.mass, out=np.zeros(self.size), where=self.support)

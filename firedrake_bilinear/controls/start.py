@@ -16,9 +16,8 @@ from .box import Box
 from .space import ControlSpace
 
 
-def taped_control(rf: Any, space: ControlSpace) -> Array:
-    """The point at which the tape stands."""
-    pairs = zip(space.spaces, (control.tape_value() for control in rf.controls), strict=True)
+def start_vector(point: Sequence[Any], space: ControlSpace) -> Array:
+    pairs = zip(space.spaces, point, strict=True)
     u = space.read([v if _lies_in(v, V) else fd.Function(V).assign(v) for V, v in pairs])
     if space.any(~np.isfinite(u)):
         raise InputError("The starting control is not finite. Set one with Control.update().")
@@ -35,12 +34,12 @@ def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
 
 
 def start_and_box(
-    problem: Any, space: ControlSpace, l1_weights: Sequence[float]
+    problem: Any, point: Sequence[Any], space: ControlSpace, l1_weights: Sequence[float]
 ) -> tuple[Array, Box]:
-    """The taped control within its bounds. The box pins every node that must not move."""
+    """``point`` within its bounds. The box pins every node that must not move."""
     rf, count = problem.reduced_functional, len(space.spaces)
     lower, upper = problem_bounds(problem, space)
-    u = np.clip(taped_control(rf, space), lower, upper)
+    u = np.clip(start_vector(point, space), lower, upper)
     varied = getattr(rf, "derivative_components", None) or range(count)
     is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
     return u, Box(

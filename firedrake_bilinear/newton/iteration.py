@@ -5,7 +5,6 @@ Each algorithm yields its iterates from u₀ on, and ends with one that is ``con
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +16,7 @@ from . import thresholds
 from .inactive_system import InactiveSystem
 from .objective import Objective
 from .safeguard import Safeguard
+from .stopping import Tolerance
 
 
 class Stalled(Exception):
@@ -29,6 +29,7 @@ class Iterate:
     value: float  # with the L¹ cost
     gradient: Array
     residual: float
+    tolerance: float = 0.0  # on the residual
     step: float | None = None  # δ of the step that led here
     cg_iterations: int = 0  # of that step
     safeguard: Safeguard = Safeguard()  # for the next step
@@ -46,16 +47,16 @@ class Newton:
     def __init__(self, objective: Objective, metric: DiagonalMetric, tolerance: float) -> None:
         self.objective, self.space, self.box = objective, objective.space, objective.box
         self.metric = metric
-        # On a small domain every L² norm is small, and the tolerance must not come for free.
-        self.tolerance = tolerance * min(1.0, math.sqrt(self.space.volume))
+        self.tolerance = Tolerance(self.space, tolerance)
         self.system = InactiveSystem(self.space, metric.nu)
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         raise NotImplementedError
 
     def iterate(self, u: Array, value: float, gradient: Array) -> Iterate:
-        residual = self.space.norm(u - self.metric.gradient_step(u, gradient))
-        return Iterate(u, value, gradient, residual)
+        step = u - self.metric.gradient_step(u, gradient)
+        tolerance = self.tolerance.at(u, value, step, self.metric.tikhonov)
+        return Iterate(u, value, gradient, self.space.norm(step), tolerance)
 
     def _accept(self, old: Iterate, new: Iterate) -> Iterate:
         self.objective.accept(new.gradient)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.tape import FastReducedFunctional, StockFunctional
+from firedrake_bilinear.tape import Functional
 
 #: The size of a difference step, relative to the control.
 DIFFERENCE_STEP = 1e-7
@@ -26,7 +27,7 @@ class Objective:
 
     def __init__(
         self,
-        functional: FastReducedFunctional | StockFunctional,
+        functional: Functional,
         space: ControlSpace,
         box: Box,
         sign: float = 1.0,
@@ -63,7 +64,7 @@ class Objective:
                 return self._unwrap(self.functional.hessian(self._wrap(direction)), "Hessian")
             except NotImplementedError as error:
                 self.hessian_fault = f"a block has no second derivative ({error})"
-        return self._difference(direction)
+        return self._difference(direction, DIFFERENCE_STEP)
 
     def accept(self, gradient: Array) -> None:
         """Keep the latest point, whose gradient this is."""
@@ -76,18 +77,38 @@ class Objective:
         self.accept(gradient)
         return value, gradient
 
+    def verify_hessian(self) -> None:
+        """Fall back on differences if they contradict the Hessian of Firedrake's own blocks."""
+        if not self.functional.runs_stock_blocks or self.hessian_fault:
+            return
+        space, box = self.space, self.box
+        size = np.minimum(
+            space.magnitude(self.centre, box.upper - box.lower), box.upper - box.lower
+        )
+        direction = size * (3 + space.noise()) / 4
+        action, found = self.hessian(direction), []
+        with suppress(EvaluationError):
+            for share in (1e-4, 1e-3):
+                found.append(self._difference(direction, share))
+                if (gap := space.norm(size * (found[-1] - action))) <= 0.01 * space.norm(
+                    size * action
+                ):
+                    return
+            if space.norm(size * (found[0] - found[1])) < 0.1 * gap:  # so they are not noise
+                self.hessian_fault = "the Hessian of the stock blocks disagrees with them"
+
     def restore(self) -> None:
         """Forget every evaluation since ``accept``."""
         self.functional.restore()
         self._point = self.centre
 
-    def _difference(self, direction: Array) -> Array:
+    def _difference(self, direction: Array, share: float) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""
         u, space = self.centre, self.space
-        largest = space.max(np.abs(direction))
+        largest = space.max(np.abs(direction) / space.magnitude(u, self.box.upper - self.box.lower))
         if largest == 0:
             return np.zeros(space.size)
-        length = DIFFERENCE_STEP * (space.max(np.abs(u)) or 1.0) / largest
+        length = share / largest
         step = length * direction
         forwards = self.box.project(u + step) == u + step
         action = np.zeros(space.size)

@@ -43,5 +43,9 @@ class PaperNewton(Newton):
             new = self._accept(now, self.iterate(u, objective.cost(u), objective.gradient()))
             assert new.step is not None
             unchanged = abs(new.value - now.value) <= sys.float_info.epsilon * abs(now.value)
-            now = replace(new, converged=new.step < thresholds.PAPER_TOLERANCE or unchanged)
+            # δ is absolute for a small control, which must meet the tolerance as well.
+            is_large = self.space.norm(u) >= thresholds.ORDER_ONE[0]
+            is_still = new.step < thresholds.PAPER_TOLERANCE
+            is_still &= is_large or new.residual <= new.tolerance
+            now = replace(new, converged=is_still or unchanged)
             yield now

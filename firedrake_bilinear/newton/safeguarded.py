@@ -34,7 +34,7 @@ class SafeguardedNewton(Newton):
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         now, progress = start, Progress(start.value, start.residual, start.residual, start.residual)
         while True:
-            now = replace(now, converged=now.residual <= self.tolerance)
+            now = replace(now, converged=now.residual <= now.tolerance)
             yield now
             if now.converged:
                 return
@@ -44,7 +44,7 @@ class SafeguardedNewton(Newton):
     def _step(self, now: Iterate, progress: Progress) -> Iterate:
         """The three steps of "The safeguard" in docs/method.md, until a trial is accepted."""
         if progress.is_noise:
-            raise Stalled(_NOISE)
+            raise self._stalled(None)
         size = max(self.space.norm(now.control), progress.start_residual)
         forcing = self._forcing(now, progress, size)
         self._set_accuracy(now)
@@ -74,22 +74,25 @@ class SafeguardedNewton(Newton):
             failure = outcome.failure
             if length <= thresholds.VANISHING_STEP or progress.is_noise:
                 break
-        raise Stalled(_NOISE if failure is None else _WALL.format(failure))
+        raise self._stalled(failure)
+
+    def _stalled(self, failure: EvaluationError | None) -> Stalled:
+        if failure is not None:
+            return Stalled(_WALL.format(failure))
+        return Stalled(self.objective.functional.find_wrong_derivative() or _NOISE)
 
     def _forcing(self, now: Iterate, progress: Progress, size: float) -> float:
         """The factor by which this step should cut the residual."""
         # If quadratic convergence can make this step the last, a rough one would waste a solve.
         expected = now.residual * (now.residual / progress.previous_residual) ** 2
         rough = min(thresholds.LOOSEST_FORCING, now.residual / size)
-        enough = thresholds.INNER_SHARE * self.tolerance / now.residual
-        return max(
-            0.0 if expected <= self.tolerance else rough, enough, thresholds.TIGHTEST_FORCING
-        )
+        enough = thresholds.INNER_SHARE * now.tolerance / now.residual
+        return max(0.0 if expected <= now.tolerance else rough, enough, thresholds.TIGHTEST_FORCING)
 
     def _set_accuracy(self, now: Iterate) -> None:
         """Ask of the tape only the digits that the tolerance can use."""
         size = self.space.norm(now.control) + self.space.norm(now.gradient / self.metric.nu)
-        needed = max(thresholds.ADJOINT_SHARE * self.tolerance / size, thresholds.TIGHTEST_ADJOINT)
+        needed = max(thresholds.ADJOINT_SHARE * now.tolerance / size, thresholds.TIGHTEST_ADJOINT)
         self.objective.functional.set_accuracy(
             state=min(needed, thresholds.ROUNDING), adjoint=min(needed, thresholds.LOOSEST_ADJOINT)
         )
@@ -140,8 +143,7 @@ class SafeguardedNewton(Newton):
 _NOISE = (
     "the residual has reached its noise floor: the functional and its derivative no longer agree "
     "on a way down. Tighten the tolerances of the model's solvers, or raise 'tolerance'. "
-    "If the residual is large, run check_tape: the model may not be smooth, or its "
-    "quadrature may need fixing with dx(degree=...)"
+    "If the residual is large, run check_tape: the model may not be smooth"
 )
 
 

@@ -15,6 +15,8 @@ from .objective import Objective
 
 #: The Lanczos basis restarts at the first size, keeping that many Ritz vectors as the second.
 BASIS = (40, 10)
+#: Estimates of ν that differ by this factor are made again, at most that often.
+UNLIKE, REBALANCINGS = 1e4, 8
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,17 @@ def estimate_tikhonov(objective: Objective) -> list[float]:
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
         steepest = space.max(np.abs(gradient)) or 1.0
-        return [steepest / (space.max(np.abs(u)) or 1.0)] * len(space.fields)
+        return [steepest / space.max(space.magnitude(u, box.upper - box.lower))] * len(space.fields)
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
     estimates[images == 0] = estimates.max()
+    for _ in range(REBALANCINGS if estimates.max() > UNLIKE * estimates.min() else 0):
+        # Fields in unlike units drown each other's images, until the probe allows for that.
+        scale = space.spread_fields(estimates) ** -0.5
+        image = objective.hessian(scale * probe) * (probe != 0) / scale
+        images, previous = space.sum_by_field(space.mass * image**2), estimates
+        estimates = np.where(images > 0, np.sqrt(images / np.where(sizes > 0, sizes, 1)), previous)
+        if np.abs(np.log2(estimates / previous)).max() < 1:
+            break
     nu = space.spread_fields(estimates)
     if space.norm(image / nu - probe) <= 0.5 * space.norm(probe):
         return [float(nu) for nu in estimates]

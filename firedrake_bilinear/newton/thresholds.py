@@ -7,6 +7,15 @@ from __future__ import annotations
 #: The tolerance of its stopping rule, of its CG and of its state solves.
 PAPER_TOLERANCE = 5e-14
 
+# Stopping
+
+#: A control whose norm lies in this range, on a unit domain, meets the tolerance in its own units.
+ORDER_ONE = (0.1, 100.0)
+#: Outside it the tolerance is relative, and as such lies within these limits.
+TIGHTEST_RATIO, LOOSEST_RATIO = 1e-10, 1e-8
+#: The least size of a control: these shares of its largest so far, and of one that would double J.
+SHARE_OF_LARGEST, SHARE_OF_VALUE = 1e-3, 1e-6
+
 # What J can resolve
 
 #: The relative error of a computed J.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from firedrake_bilinear.arrays import is_real
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.errors import InputError, NotConvergedError
-from firedrake_bilinear.solver.interface import SemismoothNewtonSolver
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver, start_from
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
 
@@ -34,22 +35,30 @@ def coarse_to_fine(
     ``ReducedFunctional`` on that mesh. It runs on a tape of its own, with annotation on.
     """
     meshes = list(hierarchy) if isinstance(hierarchy, fd.HierarchyBase | list | tuple) else []
-    if not meshes or any(get_level(mesh)[0] is None for mesh in meshes):
-        raise InputError("coarse_to_fine needs a MeshHierarchy, or a list of some of its meshes.")
+    levels = [
+        get_level(mesh) if isinstance(mesh, fd.MeshGeometry) else (None, 0) for mesh in meshes
+    ]
+    is_ordered = all(a[0] is b[0] and a[1] <= b[1] for a, b in pairwise(levels))
+    if not meshes or levels[0][0] is None or not is_ordered:
+        raise InputError(
+            "coarse_to_fine needs a MeshHierarchy, or a list of some of its meshes from coarse "
+            "to fine."
+        )
     coarser = result = None
     guesses: list[Any] = []
     for mesh in meshes:
         problem, defaults = _as_problem(_record(build, mesh, guesses), mesh)
         rf = problem.reduced_functional
         guesses = taped_solutions(rf)
-        if result is not None:
-            with stop_annotating():
-                for control, value in zip(rf.controls, Enlist(result.control), strict=True):
-                    control.update(_prolong(value, control.control.function_space()))
-                carry_states(coarser, rf, _prolong)
+        # The solver reads the tape's record first, before the coarser level overwrites it.
         solver = SemismoothNewtonSolver(
             problem, {**defaults, **(parameters or {})}, measure=measure
         )
+        if result is not None:
+            with stop_annotating():
+                pairs = zip(Enlist(result.control), rf.controls, strict=True)
+                start_from(solver, [_prolong(u, c.control.function_space()) for u, c in pairs])
+                carry_states(coarser, rf, _prolong)
         try:
             solver.solve()
         except NotConvergedError:
@@ -93,12 +102,17 @@ def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def _prolong(coarse: Any, space: Any) -> Any:
+    """``coarse`` in ``space``, or ``None`` if no hierarchy leads from its mesh to that one."""
     fine = fd.Function(space)
     for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
+        old, new = (function.function_space().mesh() for function in (source, target))
+        (first, low), (second, high) = get_level(old), get_level(new)
         if is_real(source.function_space()):
             target.assign(float(source))
-        elif source.function_space().mesh() is target.function_space().mesh():
+        elif old is new:
             target.assign(source)
-        else:
+        elif first is not None and first is second and low < high:
             fd.prolong(source, target)
+        else:
+            return None
     return fine

@@ -13,6 +13,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +21,6 @@ from typing import Any, TypeVar
 import firedrake as fd
 import h5py
 import numpy as np
-from firedrake.petsc import PETSc
 
 from firedrake_bilinear.arrays import Array, is_real, owned_entries
 from firedrake_bilinear.controls.matching import match
@@ -28,6 +28,7 @@ from firedrake_bilinear.controls.space import ControlSpace, Field, node_position
 from firedrake_bilinear.errors import CheckpointError
 from firedrake_bilinear.newton.safeguard import Safeguard
 from firedrake_bilinear.ranks import on_root
+from firedrake_bilinear.tape import UNSUPPORTED
 
 from .result import Record
 
@@ -75,23 +76,36 @@ class Checkpoint:
             **asdict(saved.safeguard),
         }
         self._on_root("cannot be written", self._probe)
-        with fd.CheckpointFile(str(self._partial), "w", comm=space.comm) as file:
+        try:
+            self._write_fields(saved.control)
+        except (*UNSUPPORTED, OSError) as error:
+            self._on_root("cannot be written", partial(self._partial.unlink, missing_ok=True))
+            raise self._refusal(f"cannot be written ({error!r})") from error
+        space.comm.barrier()
+        self._on_root("cannot be written", lambda: self._finish(contents))
+
+    def _write_fields(self, control: Array) -> None:
+        with fd.CheckpointFile(str(self._partial), "w", comm=self._space.comm) as file:
             for mesh in self._meshes:
                 file.save_mesh(mesh)
-            for field in space.fields:
+            for field in self._space.fields:
                 if not is_real(field.space):
                     function = fd.Function(_plain(field.space), name=_name(field))
                     with function.dat.vec_wo as vec:
-                        vec.array[:] = saved.control[field.entries]
+                        vec.array[:] = control[field.entries]
                     file.save_function(function)
-        space.comm.barrier()
-        self._on_root("cannot be written", lambda: self._finish(contents))
 
     def load(self) -> Saved | None:
         """What the file holds, or ``None`` if there is no file yet."""
         contents = self._on_root("is damaged or truncated", self._read_contents)
-        if contents is None:
-            return None
+        try:
+            return None if contents is None else self._interpret(contents)
+        except CheckpointError:
+            raise
+        except (*UNSUPPORTED, OSError) as error:
+            raise self._refusal(f"is damaged or truncated ({error!r})") from error
+
+    def _interpret(self, contents: dict[str, Any]) -> Saved:
         space = self._space
         if contents["version"] > FORMAT_VERSION:
             raise self._refusal(f"has format version {contents['version']}, from a later release")
@@ -102,26 +116,27 @@ class Checkpoint:
                 f"and this problem has {_summary(here)}"
             )
         control = np.empty(space.size)
-        try:
-            with fd.CheckpointFile(str(self.path), "r", comm=space.comm) as file:
-                stored = [file.load_mesh(name) for name in contents["meshes"]]
-                for old, new in zip(stored, self._meshes, strict=True):
-                    cells = fd.Function(fd.FunctionSpace(old, "DG", 0))
-                    self._carry(cells, fd.FunctionSpace(new, "DG", 0))
-                for field, described in zip(space.fields, here, strict=True):
-                    if is_real(field.space):
-                        control[field.entries] = contents["numbers"][_name(field)]
-                    else:
-                        function = file.load_function(stored[described["mesh"]], _name(field))
-                        control[field.entries] = self._carry(function, field.space)
-        except (OSError, KeyError, RuntimeError, PETSc.Error) as error:
-            raise self._refusal(f"is damaged or truncated ({error})") from error
+        with fd.CheckpointFile(str(self.path), "r", comm=space.comm) as file:
+            stored = [file.load_mesh(name) for name in contents["meshes"]]
+            for old, new in zip(stored, self._meshes, strict=True):
+                cells = fd.Function(fd.FunctionSpace(old, "DG", 0))
+                self._carry(cells, fd.FunctionSpace(new, "DG", 0))
+            for field, described in zip(space.fields, here, strict=True):
+                if is_real(field.space):
+                    control[field.entries] = contents["numbers"][_name(field)]
+                else:
+                    function = file.load_function(stored[described["mesh"]], _name(field))
+                    control[field.entries] = self._carry(function, field.space)
         if space.any(~np.isfinite(control)):
             raise self._refusal("is damaged: its control is not finite")
         history = [Record(**record) for record in contents["history"]]
-        return Saved(
-            control, history, contents["tikhonov"], Safeguard(contents["shift"], contents["passes"])
-        )
+        tikhonov = [float(nu) for nu in contents["tikhonov"]]
+        safeguard = Safeguard(float(contents["shift"]), int(contents["passes"]))
+        numbers = [safeguard.shift, *(record.objective + record.residual for record in history)]
+        is_sound = history and len(tikhonov) == len(here) and min(tikhonov) > 0 <= safeguard.shift
+        if not (is_sound and np.isfinite([*numbers, *tikhonov]).all()):
+            raise self._refusal("is damaged: its history or its parameters make no sense")
+        return Saved(control, history, tikhonov, safeguard)
 
     def confirm(self, saved: Saved, value: float) -> bool:
         """Whether ``value`` is the objective that was saved. If not, warn and keep a copy."""
@@ -188,7 +203,7 @@ class Checkpoint:
         with h5py.File(self.path, "r") as file:
             if DATASET not in file:
                 raise ValueError("this solver did not write it")
-            return json.loads(file[DATASET][()].tobytes())
+            return json.loads(np.asarray(file[DATASET]).tobytes()) or {}
 
     def _on_root(self, fault: str, action: Callable[[], T]) -> T:
         return on_root(self._space.comm, action, lambda cause: self._refusal(f"{fault} ({cause})"))

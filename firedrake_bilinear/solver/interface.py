@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -18,6 +18,7 @@ from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.checks.certificate import Certificate, certify
+from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.metric import DiagonalMetric
 from firedrake_bilinear.controls.problem import bounded_problem, one_each
 from firedrake_bilinear.controls.space import ControlSpace
@@ -33,7 +34,7 @@ from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.paper import PaperNewton
 from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
 from firedrake_bilinear.newton.spectrum import estimate_tikhonov
-from firedrake_bilinear.tape import choose_functional
+from firedrake_bilinear.tape import choose_functional, taped_controls
 
 from .checkpoint import Checkpoint, Saved
 from .parameters import Parameters
@@ -76,6 +77,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._functional = choose_functional(
                 rf, fast=settings.fast_tape, memory_budget=settings.memory_budget
             )
+        self._functional.findings.announce()
         _report_unused(self._functional.unused_controls, len(rf.controls))
         self._checkpoint = None
         if checkpoint is not None:
@@ -129,7 +131,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     def _begin(self) -> Run:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
         settings, checkpoint = self._settings, self._checkpoint
-        u, box = start_and_box(self.problem, self._space, settings.l1_weight)
+        u, box = self._start_and_box()
         if saved := checkpoint.load() if checkpoint else None:
             u = box.project(saved.control)
         sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
@@ -138,6 +140,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._functional.set_accuracy(**method.ACCURACY)
         try:
             value, gradient = objective.start_at(u)
+            objective.verify_hessian()
             if checkpoint and saved and not checkpoint.confirm(saved, sign * value):
                 saved = None
             newton = method(objective, self._metric(objective, saved), settings.tolerance)
@@ -148,6 +151,10 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if saved:
             return Run(newton, replace(start, safeguard=saved.safeguard), saved.history, prints)
         return Run(newton, start, [], prints)
+
+    def _start_and_box(self) -> tuple[Array, Box]:
+        point = taped_controls(self.problem.reduced_functional)
+        return start_and_box(self.problem, point, self._space, self._settings.l1_weight)
 
     def _metric(self, objective: Objective, saved: Saved | None) -> DiagonalMetric:
         if given := self._settings.tikhonov:
@@ -175,6 +182,15 @@ class SemismoothNewtonSolver(OptimizationSolver):
         except StopIteration:
             answer = True
         return self._space.any(answer is True or answer is np.True_)
+
+
+def start_from(solver: SemismoothNewtonSolver, controls: Sequence[Any]) -> None:
+    """Let ``solver`` start from ``controls``, except at the nodes that must stay fixed."""
+    space, rf = solver._space, solver.problem.reduced_functional
+    u, box = solver._start_and_box()
+    start = np.where(box.lower < box.upper, space.read(controls), u)
+    for control, value in zip(rf.controls, space.functions(start), strict=True):
+        control.update(value)
 
 
 def semismooth_newton(

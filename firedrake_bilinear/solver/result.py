@@ -50,6 +50,7 @@ class Result:
     tikhonov: Any
     tape: str  # which path computed the derivatives, and why
     work: Work
+    doubts: tuple[str, ...] = ()  # about whether the tape is the model
 
     @property
     def iterations(self) -> int:
@@ -72,6 +73,7 @@ class Result:
                 f"  sets        {sets}",
                 f"  work        {work}",
                 f"  derivatives {self.tape}",
+                *(f"  in doubt    {doubt}" for doubt in self.doubts),
             ]
         )
 
@@ -119,4 +121,5 @@ def summarise(
         tikhonov=functional.controls.delist(largest_nu),
         tape=functional.description + (differences if fault else ""),
         work=replace(functional.work),
+        doubts=tuple(functional.findings.doubts),
     )

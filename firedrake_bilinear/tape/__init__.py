@@ -3,24 +3,30 @@
 This is the only package that touches the internals of Firedrake and pyadjoint.
 """
 
-from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional, choose_functional
+from .choice import Functional, choose_functional
+from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional
+from .history.record import taped_controls
 from .levels import GuidedTape, carry_states, taped_solutions
-from .recording import detached, private_tape, solve_later, solve_now, taped_value
+from .recording import detached, private_tape, solve_later, solve_now, tape_preserved, taped_value
+from .solve.failures import UNSUPPORTED, numerical_failures
 from .solve.workspace import Work
-from .stock import StockFunctional
 
 __all__ = [
     "DEFAULT_MEMORY_BUDGET",
     "FastReducedFunctional",
+    "Functional",
     "GuidedTape",
-    "StockFunctional",
+    "UNSUPPORTED",
     "Work",
     "carry_states",
     "choose_functional",
     "detached",
+    "numerical_failures",
     "private_tape",
     "solve_later",
     "solve_now",
+    "tape_preserved",
+    "taped_controls",
     "taped_solutions",
     "taped_value",
 ]

@@ -3,67 +3,59 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from firedrake.petsc import PETSc
 from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from firedrake_bilinear.arrays import read
 from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
 
-from .read.program import Program
-from .replay.block_step import BlockStep, invalidate_jacobians, store
-from .replay.graph import upstream
-from .replay.solve_step import SolveStep
-from .replay.steps import Step
+from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
+from .history.hazards import loosest_tolerance, refuse_lost_solutions
+from .history.operands import is_a
+from .history.record import OVERWRITTEN, schedule_of
+from .history.timeline import Timeline
+from .release import firedrake_release, is_known_release
+from .replay.block_step import BlockStep, store
 from .replay.variables import Variable
-from .solve.failures import numerical_failures
+from .solve.failures import UNSUPPORTED, invalidate_jacobians, numerical_failures
 from .solve.workspace import Accuracy, Work, Workspace
-from .stock import StockFunctional, has_schedule
 
-#: The releases of Firedrake whose blocks this package can read.
-KNOWN_FIREDRAKE = ("2026.10.",)
 DEFAULT_MEMORY_BUDGET = 2048.0  # MiB on each rank
 
 
-class FastReducedFunctional(AbstractReducedFunctional):
-    """The value, derivative and Hessian action of ``rf``, from forms that are derived once.
-
-    Values live here, not on the user's tape, until :meth:`publish`. Each nonlinear solve
-    starts from the state at the last :meth:`accept`, and at first from the taped one.
-    ``memory_budget`` caps the Jacobians and factorisations kept, in MiB on each rank.
-
-    Raises ``InputError`` for a tape that only pyadjoint itself can run.
-    """
+class FastFunctional(AbstractReducedFunctional):
+    """The fast tape, with the ``findings`` of its guards but without acting on them."""
 
     hessian_fault = None
     is_leader = True
 
-    def __init__(self, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> None:
+    def __init__(self, rf: Any, memory_budget: float) -> None:
         _check_supported(rf)
+        from .guards.reading import read_program  # behind the gate, with all internals
+        from .replay.sweeps import Sweeps
+
         self.rf = rf
         self._workspace = Workspace(memory_budget * 2**20)
-        with stop_annotating(), PETSc.Log.Event("BilinearReadTape"):
-            self._program = program = Program(rf, self._workspace)
-        if not program.functional.is_scalar or program.functional.layout:
-            raise InputError("The functional must be a number, such as assemble() of a 0-form.")
-        self._active = _leading_to(program.functional, program.steps)
-        self._tangent_steps = _feeding_curvature(self._active)
-        moved = [v for step in program.steps if step.active for v in step.outputs]
-        self._variables = [*program.controls, *moved]
-        used = {program.functional, *(v for step in self._active for v in step.inputs)}
+        with self._context("BilinearReadTape"):
+            controls = [control.block_variable for control in rf.controls]
+            timeline = Timeline(rf.tape, controls, [rf.functional.block_variable])
+            refuse_lost_solutions(timeline)
+            program, self.findings = read_program(timeline, self._workspace)
+        self._program = program
+        self._sweeps = Sweeps(program.steps, program.controls, program.targets)
+        self._functional, active = program.targets[0], self._sweeps.active
+        used = {*program.targets, *(v for step in active for v in step.inputs)}
         self.unused_controls = [i for i, v in enumerate(program.controls) if v not in used]
-        own = {type(s.block).__name__ for s in self._active if isinstance(s, BlockStep)}
+        own = {type(step.block).__name__ for step in active if isinstance(step, BlockStep)}
+        self.runs_stock_blocks = bool(own)
         self.description = "fast tape" + (f", with stock {', '.join(sorted(own))}" if own else "")
         defaults = inspect.signature(ReducedFunctional).parameters
         self._is_watched = any(
@@ -77,21 +69,13 @@ class FastReducedFunctional(AbstractReducedFunctional):
 
     def refresh(self) -> None:
         """Read the data and the starting states from the user's tape again."""
-        self._pending: list[Step] = self._program.steps
         self._adjoint_at: Any = None
         self.work = self._workspace.work = Work()
         self._workspace.accuracy = Accuracy()
         with stop_annotating():
-            for variable, fetch in self._program.leaves:
-                variable.value = variable.unwrap(fetch())
-            for variable in self._program.computed.values():
-                variable.value = variable.accepted = None
-            nodes = {variable: node for node, variable in self._program.computed.items()}
-            for step in self._program.steps:
-                if isinstance(step, SolveStep):
-                    state = read(nodes[step.output].saved_output)
-                    is_finite = math.isfinite(step.equation.layout.norm(state))
-                    step.recorded = state if is_finite else None
+            self._program.load_data(everything=True)
+            self._program.load_states()
+        self._sweeps.reset()
 
     def __call__(self, values: Any) -> Any:
         values = Enlist(values)
@@ -102,13 +86,13 @@ class FastReducedFunctional(AbstractReducedFunctional):
             try:
                 for variable, value in zip(self._program.controls, values, strict=True):
                     variable.value = variable.unwrap(value)
-                for step in self._pending:
-                    step.forward()
+                if self._program.load_data():
+                    self._sweeps.change_data()
+                self._sweeps.forward()
             except BaseException:
                 self.restore()
                 raise
-            self._pending = [step for step in self._program.steps if step.active]
-            value = AdjFloat(self.rf.scale * self._program.functional.value[0])
+            value = AdjFloat(self.rf.scale * self._functional.value[0])
             if self._is_watched:
                 self._store()
             self.rf.eval_cb_post(value, self.controls.delist(values))
@@ -119,13 +103,8 @@ class FastReducedFunctional(AbstractReducedFunctional):
         with self._sweep("BilinearAdjoint"):
             chosen = self.rf.derivative_cb_pre(self.controls)
             self._adjoint_at = None
-            for variable in self._variables:
-                variable.adjoint = None
-            functional = self._program.functional
-            functional.adjoint = np.array([float(adj_input) * self.rf.scale])
-            for step in reversed(self._active):
-                if any(output.adjoint is not None for output in step.outputs):
-                    step.adjoint()
+            functional = self._functional
+            self._sweeps.adjoint([np.array([float(adj_input) * self.rf.scale])])
             self._adjoint_at = functional.value
             every = self._cofunctions("adjoint", apply_riesz)
             by_control = dict(zip(map(id, self.controls), every, strict=True))
@@ -138,8 +117,8 @@ class FastReducedFunctional(AbstractReducedFunctional):
     def tlm(self, m_dot: Any) -> Any:
         self._ensure_value()
         with self._sweep("BilinearTangent"):
-            self._push_tangents(m_dot, self._active)
-            return self._program.functional.wrap(self._program.functional.tangent) * self.rf.scale
+            self._push_tangents(m_dot, whole=True)
+            return self._functional.wrap(self._functional.tangent) * self.rf.scale
 
     def hessian(
         self,
@@ -148,7 +127,7 @@ class FastReducedFunctional(AbstractReducedFunctional):
         evaluate_tlm: bool = True,
         apply_riesz: bool = False,
     ) -> Any:
-        functional = self._program.functional
+        functional = self._functional
         if self._adjoint_at is None or self._adjoint_at is not functional.value:
             self.derivative()
         self.work.hessian_actions += 1
@@ -158,41 +137,32 @@ class FastReducedFunctional(AbstractReducedFunctional):
             )
             self.rf.hessian_cb_pre(point)
             if evaluate_tlm:
-                self._push_tangents(m_dot, self._tangent_steps)
-            for variable in self._variables:
-                variable.second = None
-            functional.second = functional.unwrap(hessian_input)
-            for step in reversed(self._active):
-                if any(output.adjoint is not None for output in step.outputs):
-                    step.second()
-                for output in step.outputs:
-                    output.second = None
+                self._push_tangents(m_dot, whole=False)
+            self._sweeps.second([functional.unwrap(hessian_input)])
             action = self.controls.delist(self._cofunctions("second", apply_riesz))
             self.rf.hessian_cb_post(functional.value[0], action, point)
         return action
 
     def accept(self) -> None:
         """Make the latest point the one that solves start from and :meth:`restore` returns to."""
-        for variable in self._variables:
-            variable.accepted = variable.value
+        self._sweeps.accept()
 
     def restore(self) -> None:
         """Go back to the accepted point, as if nothing had been evaluated since."""
-        is_complete = self._program.functional.accepted is not None
-        for variable in self._variables:
-            variable.value = variable.accepted if is_complete else None
+        self._sweeps.restore()
 
     def publish(self) -> None:
         """Leave the user's tape at the accepted point, as if ``rf`` had been called there."""
         self.restore()
-        if self._program.functional.value is None:
+        if self._functional.value is None:
             return
         with self._sweep("BilinearPublish"):
             self._store()
             invalidate_jacobians(self.rf.tape.get_blocks())
             # J does not need these, so one that diverges must not cost the user the result.
-            with suppress(EvaluationError), numerical_failures():
-                for block in self._program.timeline.bystanders:
+            for block in self._program.timeline.bystanders:
+                OVERWRITTEN.update(block.get_outputs())
+                with suppress(EvaluationError, *UNSUPPORTED), numerical_failures():
                     block.recompute()
 
     def set_accuracy(self, **allowed: Any) -> None:
@@ -201,17 +171,33 @@ class FastReducedFunctional(AbstractReducedFunctional):
 
     def last_solve(self) -> tuple[Any, Any]:
         """The state and the adjoint of the last solve that depends on a control."""
-        for step in reversed(self._active):
-            if isinstance(step, SolveStep) and step.multiplier is not None:
-                return step.output.wrap(step.output.value), step.output.wrap(step.multiplier)
+        for step in reversed(self._sweeps.active):
+            if (multiplier := getattr(step, "multiplier", None)) is not None:
+                return step.output.wrap(step.output.value), step.output.wrap(multiplier)
         return None, None
 
     def release(self) -> None:
         """Free the factorisations. A later call makes them again."""
         self._workspace.release()
 
+    def find_wrong_derivative(self) -> str | None:
+        """Test each kind of step at the accepted point, and name the first that is wrong."""
+        self.restore()
+        with self._sweep("BilinearAudit"):
+            self._workspace.accuracy, self._adjoint_at = Accuracy(), None
+            for step in one_of_each(self._sweeps.active):
+                is_tight = loosest_tolerance(step.block) <= LOOSE
+                if error := is_tight and step_error(step, self._program.timeline.comm, shift=0.0):
+                    return wrong_derivative(step.block, error)
+        return None
+
     @contextmanager
     def _sweep(self, event: str) -> Iterator[None]:
+        with self._context(event), self._program.meshes_as_recorded():
+            yield
+
+    @contextmanager
+    def _context(self, event: str) -> Iterator[None]:
         with (
             stop_annotating(),
             set_working_tape(self.rf.tape),
@@ -227,17 +213,16 @@ class FastReducedFunctional(AbstractReducedFunctional):
             raise InputError("Give one Function for each control, in the control's space.")
 
     def _ensure_value(self) -> None:
-        if self._program.functional.value is None:
+        if self._functional.value is None:
             self([v.wrap(v.unwrap(c.tape_value())) for v, c in self._paired(self.controls)])
 
     def _paired(self, items: Any) -> Iterator[tuple[Variable, Any]]:
         return zip(self._program.controls, Enlist(items), strict=True)
 
-    def _push_tangents(self, direction: Any, steps: list[Step]) -> None:
+    def _push_tangents(self, direction: Any, whole: bool) -> None:
         for variable, tangent in self._paired(direction):
             variable.tangent = variable.unwrap(tangent)
-        for step in steps:
-            step.tangent()
+        self._sweeps.tangent(whole)
 
     def _cofunctions(self, attribute: str, apply_riesz: bool) -> list[Any]:
         duals = [v.wrap(getattr(v, attribute), dual=True) for v in self._program.controls]
@@ -252,52 +237,38 @@ class FastReducedFunctional(AbstractReducedFunctional):
             (node, variable)
             for node, variable in self._program.computed.items()
             # A delegated checkpoint follows its source, but a control must hold its own value.
-            if variable in controls or not isinstance(node.checkpoint, DelegatedFunctionCheckpoint)
+            if variable in controls or not is_a(node.checkpoint, "DelegatedFunctionCheckpoint")
         )
 
 
-def choose_functional(
-    rf: Any, *, fast: bool, memory_budget: float
-) -> FastReducedFunctional | StockFunctional:
-    """The fast tape if it can be trusted with ``rf``, and otherwise the stock one."""
-    rf = rf.rf if isinstance(rf, FastReducedFunctional) else rf
-    if not fast:
-        return StockFunctional(rf, "fast_tape is off")
-    try:
-        return FastReducedFunctional(rf, memory_budget=memory_budget)
-    except Unrecognised as reason:
-        return StockFunctional(rf, str(reason))
-    except InputError:
-        raise
-    except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError) as error:
-        return StockFunctional(rf, f"a block has an unfamiliar layout ({error!r})")
+class FastReducedFunctional(FastFunctional):
+    """The value, derivative and Hessian action of ``rf``, from forms that are derived once.
+
+    Values live here, not on the user's tape, until :meth:`publish`. Each nonlinear solve
+    starts from the state at the last :meth:`accept`, and at first from the taped one.
+    ``memory_budget`` caps the Jacobians and factorisations kept, in MiB on each rank.
+
+    Raises ``InputError`` for a tape that only pyadjoint itself can run, or that is not the model.
+    """
+
+    def __init__(self, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> None:
+        super().__init__(rf, memory_budget)
+        self.findings.announce()
 
 
 def _check_supported(rf: Any) -> None:
-    if not version("firedrake").startswith(KNOWN_FIREDRAKE):
-        raise Unrecognised(f"the blocks of Firedrake {version('firedrake')} are not known")
+    if not is_known_release():
+        raise Unrecognised(f"the blocks of Firedrake {firedrake_release()} are not known")
     overridden = ("__call__", "derivative", "hessian")
     if not isinstance(rf, ReducedFunctional) or any(
         getattr(type(rf), name) is not getattr(ReducedFunctional, name) for name in overridden
     ):
         raise Unrecognised(f"{type(rf).__name__} evaluates the tape in its own way")
-    if has_schedule(rf):
+    if schedule_of(rf.tape):
         raise Unrecognised("the tape has a checkpoint schedule")
     if "firedrake" in rf.tape._package_data:
         raise Unrecognised("the tape keeps its states on disk")
     if not all(isinstance(control.control, fd.Function) for control in rf.controls):
         raise Unrecognised("a control is not a Function")
-
-
-def _leading_to(functional: Variable, steps: list[Step]) -> list[Step]:
-    """The steps through which a control changes the functional."""
-    active = [step for step in steps if step.active]
-    return upstream(active, [functional], lambda step: step.inputs, lambda step: step.outputs)
-
-
-def _feeding_curvature(steps: list[Step]) -> list[Step]:
-    """The steps whose tangents a Hessian action uses. The terms of a sum J are not among them."""
-    curved = [step for step in steps if not step.is_linear]
-    implicit = [step for step in curved if isinstance(step, SolveStep | BlockStep)]
-    used = [*(v for s in curved for v in s.inputs), *(v for s in implicit for v in s.outputs)]
-    return upstream(steps, used, lambda step: step.inputs, lambda step: step.outputs)
+    if not isinstance(rf.functional, float):
+        raise InputError("The functional must be a number, such as assemble() of a 0-form.")

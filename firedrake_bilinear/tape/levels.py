@@ -6,13 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from firedrake.adjoint_utils import blocks as stock
+import firedrake as fd
 from pyadjoint import Tape, stop_annotating
 
-from .read.timeline import blocks_moved_by
-from .stock import has_schedule
+from .history.operands import is_solve
+from .history.record import OVERWRITTEN, schedule_of
+from .history.timeline import blocks_moved_by
 
-#: Moves a Function to a finer space.
+#: Moves a Function to a finer space, or gives ``None`` if it cannot.
 Transfer = Callable[[Any, Any], Any]
 
 
@@ -33,7 +34,8 @@ class GuidedTape(Tape):
             guess, space = self.guesses.pop(0), block.func.function_space()
             if guess is not None and guess.ufl_element() == space.ufl_element():
                 with stop_annotating():
-                    block.func.assign(self._transfer(guess, space))
+                    if (finer := self._transfer(guess, space)) is not None:
+                        block.func.assign(finer)
         return super().add_block(block)
 
 
@@ -61,21 +63,29 @@ def carry_states(source: Any, target: Any, transfer: Transfer) -> None:
     old, new = _states(source), _states(target)
     if [n.output.ufl_element() for n in old] == [n.output.ufl_element() for n in new]:
         for origin, node in zip(old, new, strict=True):
-            node.checkpoint = transfer(origin.saved_output, node.output.function_space())
+            if (finer := transfer(origin.saved_output, node.output.function_space())) is not None:
+                node.checkpoint = finer
+                OVERWRITTEN.add(node)
 
 
 def _blocks(rf: Any) -> list[Any]:
-    return list(rf.tape.get_blocks()) if hasattr(rf, "tape") and not has_schedule(rf) else []
+    return list(rf.tape.get_blocks()) if hasattr(rf, "tape") and not schedule_of(rf.tape) else []
 
 
 def _states(rf: Any) -> list[Any]:
     """The block variables of the solves that depend on a control."""
     blocks = blocks_moved_by(_blocks(rf), [control.block_variable for control in rf.controls])
-    return [
-        block.get_outputs()[0] for block in blocks if isinstance(block, stock.GenericSolveBlock)
-    ]
+    return [block.get_outputs()[0] for block in blocks if is_solve(block)]
 
 
 def _has_guess(block: Any) -> bool:
-    """Whether the block solves F == 0, and not a == L."""
-    return isinstance(block, stock.GenericSolveBlock) and len(block.lhs.arguments()) == 1
+    """Whether the block solves F == 0 in such a way that its start is no part of the answer."""
+    if not is_solve(block) or len(block.lhs.arguments()) != 1:
+        return False
+    solver = getattr(block, "_ad_solvers", {}).get("forward_nlvs")
+    given = block.forward_kwargs
+    parameters = given.get("solver_parameters") or {}
+    is_fixed = parameters.get("snes_type") == "ksponly" or "snes_convergence_test" in parameters
+    return not (
+        is_fixed or given.get("nullspace") or isinstance(solver, fd.LinearVariationalSolver)
+    )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils.blocks import SolveVarFormBlock
 from pyadjoint import (
+    AdjFloat,
     ReducedFunctional,
     Tape,
     continue_annotation,
@@ -17,6 +17,9 @@ from pyadjoint import (
     set_working_tape,
     stop_annotating,
 )
+
+from .history.record import AUDITED, preserved, tape_of
+from .release import is_known_release
 
 
 @contextmanager
@@ -28,6 +31,8 @@ def private_tape(mesh: Any) -> Iterator[Any]:
         with set_working_tape(Tape()) as tape, stop_annotating():
             continue_annotation()
             yield tape
+        # It is written here, so it is faithful, and its solve may not have run.
+        AUDITED.update({node: () for block in tape.get_blocks() for node in block.get_outputs()})
     finally:
         mesh.block_variable = node
 
@@ -46,6 +51,10 @@ def solve_now(residual: Any, state: Any, solver_parameters: dict[str, Any]) -> N
 
 def solve_later(residual: Any, state: Any, solver_parameters: dict[str, Any]) -> None:
     """Tape ``solve(residual == 0, state)`` and leave the solving to the first replay."""
+    if not is_known_release():
+        return solve_now(residual, state, solver_parameters)
+    from firedrake.adjoint_utils.blocks import SolveVarFormBlock
+
     block = SolveVarFormBlock(residual == 0, state, solver_parameters=solver_parameters)
     get_working_tape().add_block(block)
     block.add_output(state.create_block_variable())
@@ -53,6 +62,12 @@ def solve_later(residual: Any, state: Any, solver_parameters: dict[str, Any]) ->
 
 def taped_value(rf: Any) -> float | None:
     """The functional as the tape last computed it, if ``rf`` is a plain ``ReducedFunctional``."""
-    if not isinstance(rf, ReducedFunctional):
+    if not isinstance(rf, ReducedFunctional) or not isinstance(rf.functional, AdjFloat):
         return None
     return float(rf.functional.block_variable.saved_output) * rf.scale
+
+
+def tape_preserved(rf: Any) -> Any:
+    """A context after which the tape of ``rf``, if it has one, is as it was before."""
+    tape = tape_of(rf)
+    return preserved(tape) if tape else nullcontext()

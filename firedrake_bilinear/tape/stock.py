@@ -6,21 +6,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from firedrake.adjoint import EnsembleReducedFunctional
+import firedrake as fd
 from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.errors import InputError, OptimisationError
 
-from .read.hazards import refuse_wrong_replay
-from .read.timeline import blocks_leading_to, blocks_moved_by
-from .replay.block_step import invalidate_jacobians
-from .solve.failures import numerical_failures
+from .guards.findings import Findings
+from .guards.stock_audit import StockAudit
+from .history.graph import upstream
+from .history.hazards import refuse_lost_solutions
+from .history.operands import is_a
+from .history.record import meshes_kept, schedule_of
+from .history.timeline import Timeline
+from .release import is_known_release
+from .solve.failures import (
+    UNSUPPORTED,
+    invalidate_jacobians,
+    no_second_derivative,
+    numerical_failures,
+)
 from .solve.workspace import Work
 
 
 class StockFunctional:
     """The user's ``rf``, with the methods that the optimiser expects of the fast tape."""
+
+    runs_stock_blocks = True
 
     def __init__(self, rf: Any, reason: str) -> None:
         self.rf, self.controls = rf, rf.controls
@@ -29,6 +41,7 @@ class StockFunctional:
         self._local = getattr(rf, "local_reduced_functional", rf)
         self._tape = getattr(self._local, "tape", None)
         self._blocks = list(self._tape.get_blocks()) if self._tape else []
+        self._meshes: list[Any] = []  # the block variables of those that no control moves
         self._accepted: Any = None
         self._current: Any = None
         self._has_adjoint = False
@@ -36,7 +49,7 @@ class StockFunctional:
         self.hessian_fault = None
         #: Whether this member of an ensemble is the one that prints and saves.
         self.is_leader = True
-        if isinstance(rf, EnsembleReducedFunctional):
+        if is_a(rf, "EnsembleReducedFunctional"):
             self.hessian_fault = "an EnsembleReducedFunctional has no Hessian"
             self.is_leader = rf.ensemble.ensemble_comm.rank == 0
             if not rf.scatter_control:
@@ -44,9 +57,27 @@ class StockFunctional:
                     "With scatter_control=False each ensemble member has controls of its own, "
                     "which is not supported. Share the controls, with scatter_control=True."
                 )
-        elif has_schedule(rf):
+        elif schedule_of(self._tape):
             self.hessian_fault = "a tape with a checkpoint schedule has no valid Hessian"
-        self.unused_controls = self._inspect() if isinstance(self._local, ReducedFunctional) else []
+        self.findings, self.unused_controls = Findings(), []
+        self._audit: StockAudit | None = None
+        if isinstance(self._local, ReducedFunctional):
+            if not isinstance(self._local.functional, float):
+                raise InputError("The functional must be a number, such as assemble() of a 0-form.")
+            try:
+                self.unused_controls = self._inspect()
+            except OptimisationError:
+                raise
+            except UNSUPPORTED as error:
+                if not is_known_release():  # the guards may be at fault, and not the tape
+                    self.findings.doubt(
+                        f"The tape could not be checked on this release ({error!r})."
+                    )
+                    return
+                raise InputError(
+                    f"pyadjoint cannot replay or differentiate this tape ({error!r}), and the fast "
+                    f"tape cannot take it over, because {reason}."
+                ) from error
 
     def __call__(self, values: Any) -> float:
         self.work.evaluations += 1
@@ -68,7 +99,7 @@ class StockFunctional:
         if not self._has_adjoint:
             self.derivative()
         self.work.hessian_actions += 1
-        with self._sweep():
+        with self._sweep(), no_second_derivative():
             return self.rf.hessian(direction)
 
     def accept(self) -> None:
@@ -94,6 +125,15 @@ class StockFunctional:
     def last_solve(self) -> tuple[Any, Any]:
         return None, None
 
+    def find_wrong_derivative(self) -> str | None:
+        """Test the derivative at the accepted point, and say where it goes wrong."""
+        if self._audit is None or self._accepted is None:
+            return None
+        self._current, self._has_adjoint = None, False
+        with self._sweep():
+            message, error = self._audit.check_derivative(Enlist(self._accepted), shift=0.0)
+        return message if error else None
+
     def release(self) -> None:
         """The stock tape owns its solvers."""
 
@@ -105,24 +145,39 @@ class StockFunctional:
     @contextmanager
     def _sweep(self) -> Iterator[None]:
         # Solver blocks read the replay count of the working tape, whichever tape they are on.
-        with stop_annotating(), set_working_tape(self._tape), numerical_failures():
+        with (
+            stop_annotating(),
+            set_working_tape(self._tape),
+            numerical_failures(),
+            meshes_kept(self._meshes),
+        ):
             yield
 
     def _inspect(self) -> list[int]:
-        """Refuse what the replay gets wrong, and return the controls that J ignores."""
-        functional = self._local.functional.block_variable
-        needed = blocks_leading_to(self._blocks, functional)
-        wanted = {functional, *(node for block in needed for node in block.get_dependencies())}
+        """Run the guards, and return the controls that J ignores."""
         controls = [control.block_variable for control in self.controls]
-        moved = {
-            *controls,
-            *(n for b in blocks_moved_by(needed, controls) for n in b.get_outputs()),
+        timeline = Timeline(self._tape, controls, [self._local.functional.block_variable])
+        refuse_lost_solutions(timeline)
+        nodes = {
+            n
+            for b in timeline.needed
+            for n in b.get_dependencies()
+            if isinstance(n.output, fd.MeshGeometry)
         }
-        refuse_wrong_replay(needed, {n: b for b in needed for n in b.get_outputs()}, moved)
+        shaped = {id(node.output) for block in timeline.bystanders for node in block.get_outputs()}
+        self._meshes = [node for node in nodes if id(node.output) not in shaped]
+        if self._local is self.rf and not timeline.moved & set(timeline.targets):
+            return list(range(len(controls)))
+        self._audit = StockAudit(self._local, timeline)
+        with self._sweep():
+            self._audit.run(self.findings)
         if self._local is not self.rf:
             return []  # another member of the ensemble may use them
-        return [i for i, control in enumerate(controls) if control not in wanted]
-
-
-def has_schedule(rf: Any) -> bool:
-    return bool(getattr(getattr(rf, "tape", None), "_checkpoint_manager", None))
+        blocks = upstream(
+            self._blocks,
+            timeline.targets,
+            lambda b: b.get_dependencies(),
+            lambda b: b.get_outputs(),
+        )
+        used = {*timeline.targets, *(node for block in blocks for node in block.get_dependencies())}
+        return [i for i, control in enumerate(controls) if control not in used]

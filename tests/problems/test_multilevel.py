@@ -100,3 +100,35 @@ def test_a_solve_for_data_keeps_its_own_guess():
 def test_a_single_mesh_is_refused():
     with pytest.raises(InputError, match="MeshHierarchy"):
         coarse_to_fine(UnitSquareMesh(2, 2), paper_example)
+
+
+@pytest.mark.parametrize("fixed_by", ["measure", "derivative_components"])
+def test_fixed_values_stay_as_the_fine_model_has_them(fixed_by):
+    def build(mesh):
+        V, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+        u, k = (Function(V).interpolate(sin(5 * x[1]) ** 2) for _ in range(2))
+        y, v = Function(V), TestFunction(V)
+        controls = [Control(u), Control(k)]
+        solve((inner(grad(y), grad(v)) - k * v) * dx == 0, y, DirichletBC(V, u, "on_boundary"))
+        J = assemble((y - 1) ** 2 * dx + 0.01 * u**2 * ds)
+        return ReducedFunctional(J, controls, derivative_components=(0,))
+
+    meshes = MeshHierarchy(UnitSquareMesh(2, 2), 2)
+    measure = ds(2) if fixed_by == "measure" else ds
+    expected = semismooth_newton(build(meshes[-1]), measure=measure).objective
+    assert coarse_to_fine(meshes, build, measure=measure).objective == pytest.approx(
+        expected, rel=1e-9
+    )
+
+
+def test_a_state_on_a_mesh_outside_the_hierarchy():
+    def build(mesh):
+        u = Function(FunctionSpace(mesh, "P", 1))
+        V = FunctionSpace(UnitSquareMesh(3, 3), "P", 1)
+        source, y, v = Function(V).interpolate(u), Function(V), TestFunction(V)
+        solve((inner(grad(y), grad(v)) + (y + y**3 - source) * v) * dx == 0, y)
+        return ReducedFunctional(assemble((y - 1) ** 2 * dx) + assemble(u**2 * dx), Control(u))
+
+    meshes = MeshHierarchy(UnitSquareMesh(2, 2), 1)
+    expected = semismooth_newton(build(meshes[-1])).objective
+    assert coarse_to_fine(meshes, build).objective == pytest.approx(expected, rel=1e-9)

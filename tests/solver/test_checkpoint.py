@@ -193,3 +193,17 @@ def test_ctrl_c_at_the_last_iterate_leaves_a_converged_result():
     with pytest.raises(KeyboardInterrupt):
         solver.solve()
     assert solver.result.converged and "interrupted" not in solver.result.reason
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"history": []}, {"history": [{"x": 1}]}, {"tikhonov": None}, {"version": "1"}, {"fields": 3}],
+)
+def test_damaged_contents_are_refused(change, tmp_path):
+    path = shutil.copy(FIXTURE, tmp_path / "run.h5")
+    with h5py.File(path, "a") as file:
+        contents = {**json.loads(file["firedrake_bilinear"][()].tobytes()), **change}
+        del file["firedrake_bilinear"]
+        file["firedrake_bilinear"] = np.frombuffer(json.dumps(contents).encode(), dtype=np.uint8)
+    with pytest.raises(CheckpointError, match="damaged"):
+        paper_example(UnitSquareMesh(4, 4)).solve(checkpoint=path)

@@ -207,20 +207,6 @@ def test_a_functional_that_ignores_a_control_says_so():
     assert not entries(result.control[1]).any()
 
 
-def test_models_that_pyadjoint_would_misread_are_refused():
-    V, _, _ = square(2)
-    t, u, y, w, v = Constant(0.0), Function(V), Function(V), TrialFunction(V), TestFunction(V)
-    for step in (1.0, 2.0):
-        solve(w * v * dx == (y + t + u) * v * dx, y)
-        t.assign(step)
-    with pytest.raises(InputError, match="changes while the model runs"):
-        semismooth_newton(ReducedFunctional(assemble(y**2 * dx), Control(u)))
-    y = Function(V)
-    LinearVariationalSolver(LinearVariationalProblem(2 * w * v * dx, (y + u) * v * dx, y)).solve()
-    with pytest.raises(InputError, match="also reads"):
-        semismooth_newton(ReducedFunctional(assemble(y**2 * dx), Control(u)))
-
-
 @pytest.mark.parametrize("scale", [1e8, 1e-8, -1])
 def test_the_scale_of_the_functional_does_not_matter(scale):
     expected = semismooth_newton(models.example(), -1, 1)

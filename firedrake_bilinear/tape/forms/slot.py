@@ -31,3 +31,10 @@ class Slot:
         else:
             write(self.placeholder, values)
         self._values = values
+
+
+def as_coefficient(terminal: Any, mesh: Any) -> Any:
+    """UFL differentiates only by Functions, so a Constant that a control moves becomes one."""
+    if isinstance(terminal, fd.Constant):
+        return fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    return terminal

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
 
-from firedrake_bilinear.arrays import Array, read
+from firedrake_bilinear.arrays import Array
 
 from .assembly import Assembly
-from .slot import Slot
-from .terminals import vanishes
+from .quadrature import pinned
+from .slot import Slot, as_coefficient
+from .terminals import expanded, vanishes
 
 Kernel = Callable[[], Any]
 
 
-def _nothing() -> None:
+def nothing() -> None:
     return None
 
 
@@ -33,18 +34,20 @@ class Template:
     - ``adjoint[i]()``  ∂ᵢ⟨g, λ⟩
     - ``second[i]()``   ∂ᵢ⟨g, μ⟩ + Σⱼ ∂ⱼ∂ᵢ⟨g, λ⟩ ẋⱼ
 
-    Each gives ``None`` where it vanishes identically. The derived forms estimate their
-    own quadrature degree, as the stock tape's do, so that the two tapes agree.
+    Each gives ``None`` where it vanishes identically.
     """
 
     def __init__(self, expression: Any, inputs: Sequence[Any], active: Sequence[int]) -> None:
-        self.slots = [Slot.like(terminal) for terminal in inputs]
+        like = [
+            self._differentiable(t, expression) if i in active else t for i, t in enumerate(inputs)
+        ]
+        self.slots = [Slot.like(terminal) for terminal in like]
         self.placeholders = {t: s.placeholder for t, s in zip(inputs, self.slots, strict=True)}
         self.expression = ufl.replace(expression, self.placeholders)
-        self.tangent_slots = {i: Slot.like(inputs[i]) for i in active}
+        self.tangent_slots = {i: Slot.like(like[i]) for i in active}
         self.weight, self.second_weight = self._new_weight(), self._new_weight()
         self.value = self._primal(self.expression)
-        self.tangent: Kernel = _nothing
+        self.tangent: Kernel = nothing
         self.adjoint: dict[int, Kernel] = {}
         self.second: dict[int, Kernel] = {}
         self.is_linear = True
@@ -64,6 +67,9 @@ class Template:
         for slot, entries in zip(self.slots, values, strict=True):
             slot.load(entries)
 
+    def _differentiable(self, terminal: Any, expression: Any) -> Any:
+        return as_coefficient(terminal, extract_domains(expression)[0])
+
     def _vary(self, expression: Any, inputs: Sequence[int]) -> Any:
         """The derivative along the tangents of ``inputs``, or ``None`` if it vanishes."""
         directions = [(i, self.tangent_slots[i].placeholder) for i in inputs]
@@ -77,7 +83,7 @@ class Template:
             return None
         if direction is None:
             direction = fd.TestFunction(placeholder.function_space())
-        derivative = expand_derivatives(ufl.derivative(expression, placeholder, direction))
+        derivative = expanded(ufl.derivative(expression, placeholder, direction))
         return None if vanishes(derivative) else derivative
 
     def _new_weight(self) -> Slot:
@@ -102,7 +108,7 @@ class FormTemplate(Template):
         self, form: Any, inputs: Sequence[Any], active: Sequence[int], compiler: dict | None = None
     ) -> None:
         self.compiler = compiler
-        super().__init__(form, inputs, active)
+        super().__init__(pinned(form, compiler), inputs, active)
 
     def _new_weight(self) -> Slot:
         arguments = self.expression.arguments()
@@ -116,44 +122,8 @@ class FormTemplate(Template):
         return self._derivative(paired, i)
 
     def _primal(self, expression: Any) -> Kernel:
-        return _nothing if expression is None else Assembly(expression, self.compiler)
+        return nothing if expression is None else Assembly(expression, self.compiler)
 
     def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
         forms = [form for form, _ in terms if form is not None]
         return self._primal(sum(forms[1:], forms[0]) if forms else None)
-
-
-class InterpolationTemplate(Template):
-    """g is an expression interpolated into ``space``."""
-
-    def __init__(
-        self, expression: Any, inputs: Sequence[Any], active: Sequence[int], space: Any
-    ) -> None:
-        self.space = space
-        super().__init__(expression, inputs, active)
-
-    def _new_weight(self) -> Slot:
-        return Slot(fd.Cofunction(self.space.dual()))
-
-    def _gradient(self, i: int, weight: Slot) -> Any:
-        # The weight joins in _dual, as the target of an adjoint interpolation.
-        return self._derivative(self.expression, i)
-
-    def _primal(self, expression: Any) -> Kernel:
-        return _nothing if expression is None else _Interpolation(expression, self.space)
-
-    def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
-        parts = [_Interpolation(e, weight.placeholder) for e, weight in terms if e is not None]
-        return (lambda: sum(part() for part in parts)) if parts else _nothing
-
-
-class _Interpolation:
-    def __init__(self, expression: Any, target: Any) -> None:
-        self._interpolate = fd.interpolate(expression, target)
-
-    @cached_property
-    def _run(self) -> Kernel:
-        return fd.get_interpolator(self._interpolate)._get_callable()
-
-    def __call__(self) -> Array:
-        return read(self._run())

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import ufl
 from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 from ufl.domain import extract_domains
 
 
@@ -33,3 +37,18 @@ def vanishes(expression: Any) -> bool:
     if isinstance(expression, ufl.Form):
         return expression.empty()
     return isinstance(expression, ufl.ZeroBaseForm | ufl.classes.Zero)
+
+
+def expanded(expression: Any) -> Any:
+    """With its derivatives applied. UFL leaves a choice between two zeros, which hides that."""
+    expression = expand_derivatives(expression)
+    return map_integrands(partial(map_expr_dag, _WithoutEmptyChoices()), expression)
+
+
+class _WithoutEmptyChoices(MultiFunction):
+    ufl_type = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Any, condition: Any, first: Any, second: Any) -> Any:
+        if vanishes(first) and vanishes(second):
+            return first
+        return self.reuse_if_untouched(node, condition, first, second)

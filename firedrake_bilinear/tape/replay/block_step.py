@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pyadjoint import get_working_tape
-
 from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.tape.history.record import OVERWRITTEN
+from firedrake_bilinear.tape.solve.failures import invalidate_jacobians, no_second_derivative
 
 from .steps import Step
 from .variables import Variable
@@ -16,6 +16,8 @@ from .variables import Variable
 
 class BlockStep(Step):
     """``computed`` marks the inputs whose checkpoints the fast tape has left behind."""
+
+    is_implicit = True
 
     def __init__(
         self,
@@ -38,6 +40,10 @@ class BlockStep(Step):
         store(self._computed)
         invalidate_jacobians([self.block])
         self.block.reset()
+        for node, variable in self._outputs:
+            if variable.is_numeric:  # a solve would write into the recorded Function
+                node.checkpoint = None
+                OVERWRITTEN.add(node)
         self.block.recompute()
         for node, variable in self._outputs:
             if variable.is_numeric:
@@ -46,7 +52,8 @@ class BlockStep(Step):
     def tangent(self) -> None:
         with self._staged():
             _stage_tangents(self._active)
-            self.block.evaluate_tlm(markings=True)
+            with no_second_derivative():
+                self.block.evaluate_tlm(markings=True)
             for node, variable in self._outputs:
                 variable.tangent = variable.unwrap(node.tlm_value)
 
@@ -64,7 +71,8 @@ class BlockStep(Step):
             for node, variable in self._outputs:
                 node.adj_value = variable.wrap(variable.adjoint, dual=True)
                 node.hessian_value = variable.wrap(variable.second, dual=True)
-            self.block.evaluate_hessian(markings=True)
+            with no_second_derivative():
+                self.block.evaluate_hessian(markings=True)
             for node, variable in self._active:
                 variable.add_second(variable.unwrap(node.hessian_value))
 
@@ -89,18 +97,9 @@ def store(pairs: Iterable[tuple[Any, Variable]]) -> None:
     for node, variable in pairs:
         if variable.is_numeric and variable.value is not None:
             node.checkpoint = variable.wrap(variable.value)
+            OVERWRITTEN.add(node)
 
 
 def _stage_tangents(pairs: Sequence[tuple[Any, Variable]]) -> None:
     for node, variable in pairs:
         node.tlm_value = variable.wrap(variable.tangent)
-
-
-def invalidate_jacobians(blocks: Iterable[Any]) -> None:
-    """Make solver objects reassemble constant Jacobians, which a failed replay leaves stale."""
-    for block in blocks:
-        solvers = getattr(block, "_ad_solvers", None)
-        if solvers and solvers["forward_nlvs"]._problem._constant_jacobian:
-            solvers["forward_nlvs"].invalidate_jacobian()
-            solvers["update_adjoint"] = True
-            solvers["recompute_count"] = get_working_tape().recompute_count

@@ -54,12 +54,17 @@ def of_assignment(expression: Any) -> tuple[Partials, list[Any]]:
     return partial(_assignment_partial, outline(expression), len(inputs)), inputs
 
 
-def of_weighted_sum(terms: int) -> Partials:
-    """x₀x₁ + x₂x₃ + …"""
-    outline: Any = (ufl.classes.Product, 0, 1)
+def of_sum(terms: int) -> Partials:
+    """x₀ + x₁ + …"""
+    outline: Any = 0
     for i in range(1, terms):
-        outline = (ufl.classes.Sum, outline, (ufl.classes.Product, 2 * i, 2 * i + 1))
-    return partial(_assignment_partial, outline, 2 * terms)
+        outline = (ufl.classes.Sum, outline, i)
+    return partial(_assignment_partial, outline, terms)
+
+
+def of_pair(operation: type) -> Partials:
+    """x₀ and x₁ under a UFL operator."""
+    return partial(_assignment_partial, (operation, 0, 1), 2)
 
 
 @lru_cache(maxsize=256)

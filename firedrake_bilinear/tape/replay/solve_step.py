@@ -4,18 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from firedrake_bilinear.arrays import Array, add
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.tape.solve.delegated_jacobian import DelegatedJacobian
 from firedrake_bilinear.tape.solve.equation import Equation
-from firedrake_bilinear.tape.solve.failures import numerical_failures
+from firedrake_bilinear.tape.solve.failures import NOT_NUMERICAL, numerical_failures
 from firedrake_bilinear.tape.solve.state_newton import StateNewton
 from firedrake_bilinear.tape.solve.workspace import Jacobian, Workspace, same_point
 
-from .steps import Step, active_positions
+from .steps import LinearStep, Step, active_positions
 from .variables import Variable
+
+#: In one nonlinear solve, unless the user allows more Newton steps.
+MAX_JACOBIANS = 50
 
 
 class SolveStep(Step):
@@ -27,8 +33,11 @@ class SolveStep(Step):
         adjoint        Aᵀλ  = ȳ                   x̄ −= ∂ₓ⟨F, λ⟩
         second order   Aᵀμ  = y̿ − (∂ᵧ⟨F, λ⟩)˙     x̿ −= ∂ₓ⟨F, μ⟩ + (∂ₓ⟨F, λ⟩)˙
 
-    The values g receive what the last two equations leave over at their nodes.
+    The values g receive what the last two equations leave over at their nodes. In a nullspace,
+    y keeps what ``guess`` had.
     """
+
+    is_implicit = True
 
     def __init__(
         self,
@@ -40,10 +49,11 @@ class SolveStep(Step):
         guess: Variable | None,
         output: Variable,
     ) -> None:
-        super().__init__([*data, *boundary_values, *([load] if load else [])], [output])
+        anchor = guess if equation.linearisation.nullspace else None
+        super().__init__([*data, *boundary_values, *filter(None, (load, anchor))], [output])
         self.equation, self._workspace = equation, workspace
         self._data, self._boundary_values = list(data), list(boundary_values)
-        self._load, self._guess = load, guess
+        self.load, self.guess, self._anchor = load, guess, anchor
         self._active_data = active_positions(data)
         self._is_lifted = bool(active_positions(boundary_values))
         self.is_linear = equation.template.is_linear
@@ -61,22 +71,27 @@ class SolveStep(Step):
         try:
             solve = self._solve_linear if self.equation.is_linear else self._solve_nonlinear
             with numerical_failures():
-                self.output.value = solve(jacobian)
+                self.output.value = self._anchored(solve(jacobian), "value")
         except EvaluationError:
             jacobian.forget()
             raise
+        except PETSc.Error as error:
+            jacobian.forget()
+            if self.output.accepted is None or error.ierr in NOT_NUMERICAL:
+                raise
+            # These options have worked before, so only the numbers can be at fault.
+            raise EvaluationError(f"a solver stopped with PETSc's error {error.ierr}") from error
 
     def tangent(self) -> None:
         lift = self._with_boundary(None, "tangent") if self._is_lifted else None
         self._load_tangents(lift)
-        forcing = add(self.equation.template.tangent(), self._load.tangent if self._load else None)
+        forcing = add(self.equation.template.tangent(), self.load.tangent if self.load else None)
         rhs = -self.equation.free(forcing)
-        self.output.tangent = add(
-            self._jacobian().solve(rhs, self._workspace.accuracy.hessian), lift
-        )
+        tangent = add(self._jacobian().solve(rhs, self._workspace.accuracy.hessian), lift)
+        self.output.tangent = self._anchored(tangent, "tangent")
 
     def adjoint(self) -> None:
-        template, rhs = self.equation.template, self.output.adjoint
+        template, rhs = self.equation.template, self._released("adjoint")
         self.multiplier = self._jacobian().solve(
             self.equation.free(rhs),
             self._workspace.accuracy.adjoint,
@@ -95,7 +110,7 @@ class SolveStep(Step):
         template = self.equation.template
         self._load_tangents(self.output.tangent)
         template.weight.load(-self.multiplier)
-        rhs = add(self.output.second, template.second[self.equation.unknown]())
+        rhs = add(self._released("second"), template.second[self.equation.unknown]())
         multiplier = self._jacobian().solve(
             self.equation.free(rhs), self._workspace.accuracy.hessian, transpose=True
         )
@@ -104,6 +119,39 @@ class SolveStep(Step):
             self._data[i].add_second(template.second[i]())
         for variable, term in self._linear_terms(rhs, multiplier):
             variable.add_second(term)
+
+    def defect(self, y: Array) -> Array:
+        """What ``y`` leaves of the equation at the free nodes."""
+        self._load_values(y)
+        return self._residual(y)
+
+    def with_boundary_values(self, y: Array | None) -> Array:
+        return self._with_boundary(y, "value")
+
+    def start_as_taped(self) -> Array:
+        guess = self.guess.value if self.guess and not self.equation.is_linear else None
+        return self._with_boundary(guess, "value")
+
+    def solve_as_taped(self) -> Array:
+        """The answer of the user's own solver, with the user's tolerances."""
+        start = self.start_as_taped()
+        self._load_values(start)
+        return self.equation.solve_as_taped(start, self.load.value if self.load else None)
+
+    def _anchored(self, y: Any, attribute: str) -> Any:
+        if not self._anchor:
+            return y
+        gap = add(getattr(self._anchor, attribute), -y)
+        return add(y, self.equation.linearisation.null_part(gap))
+
+    def _released(self, attribute: str) -> Array | None:
+        """The output's adjoint of either order, less the part that goes to the anchor."""
+        weight = getattr(self.output, attribute)
+        if not self._anchor or (part := self.equation.linearisation.null_part(weight)) is None:
+            return weight
+        if self._anchor.active:
+            setattr(self._anchor, attribute, add(getattr(self._anchor, attribute), part))
+        return weight - part
 
     def _solve_linear(self, jacobian: Jacobian) -> Array:
         lift = self._with_boundary(None, "value")
@@ -116,7 +164,7 @@ class SolveStep(Step):
         return lift + jacobian.solve(rhs, self._workspace.accuracy.state, guess=guess)
 
     def _solve_nonlinear(self, jacobian: Jacobian) -> Array:
-        assert self._guess
+        assert self.guess
         options, workspace = self.equation.options, self._workspace
 
         def linearise(y: Array) -> None:
@@ -129,11 +177,10 @@ class SolveStep(Step):
             jacobian.solve,
             self.equation.layout.norm,
             workspace.accuracy.state,
-            max_jacobians=int(options.parameters.get("snes_max_it", 50)),
+            max_jacobians=max(int(options.parameters.get("snes_max_it", 0)), MAX_JACOBIANS),
         )
-        taped_guess = self._with_boundary(self._guess.value, "value")
         warm = self._warm_start()
-        start = taped_guess if warm is None else self._with_boundary(warm, "value")
+        start = self._with_boundary(self.guess.value if warm is None else warm, "value")
         if options.uses_newton:
             if workspace.accuracy.exact_newton:
                 return newton.plain(start)
@@ -145,9 +192,10 @@ class SolveStep(Step):
                     return newton.damped(start, fresh)
             except EvaluationError:
                 jacobian.forget()
-                self._load_values(taped_guess)
+                if options.skips_newton_test:  # the user's solver would accept anything
+                    raise
         # Whatever the stock tape can solve, this can too.
-        return self.equation.solve_as_taped(taped_guess, self._load.value if self._load else None)
+        return self.solve_as_taped()
 
     def _warm_start(self) -> Array | None:
         if self.output.accepted is None and not self._workspace.accuracy.exact_newton:
@@ -157,7 +205,7 @@ class SolveStep(Step):
     def _residual(self, y: Array) -> Array:
         template = self.equation.template
         template.slots[-1].load(y)
-        residual = add(template.value(), self._load.value if self._load else None)
+        residual = add(template.value(), self.load.value if self.load else None)
         assert residual is not None
         residual[self.equation.fixed] = 0
         return residual
@@ -202,7 +250,7 @@ class SolveStep(Step):
 
     def _linear_terms(self, rhs: Array | None, multiplier: Array) -> list[tuple[Variable, Array]]:
         """What the load and the Dirichlet values receive from Aᵀ multiplier = rhs."""
-        terms = [(self._load, -multiplier)] if self._load and self._load.active else []
+        terms = [(self.load, -multiplier)] if self.load and self.load.active else []
         if not self._is_lifted:
             return terms
         template = self.equation.template
@@ -217,3 +265,24 @@ class SolveStep(Step):
                 term[source] = reaction[target]
                 terms.append((variable, term))
         return terms
+
+
+class InexactSolveStep(LinearStep):
+    """One pass of a linear solver that is inexact on purpose, such as ``preonly`` with ILU."""
+
+    def __init__(
+        self,
+        jacobian: DelegatedJacobian,
+        rhs: Variable,
+        reads: Sequence[Variable],
+        output: Variable,
+    ) -> None:
+        super().__init__([rhs, *reads], output)
+        self._jacobian = jacobian
+
+    def _apply(self, x: Array, transpose: bool = False) -> Array:
+        self._jacobian.move_to(tuple(variable.value for variable in self.inputs[1:]))
+        return self._jacobian.solve_once(x, transpose)
+
+    def _transpose(self, x: Array) -> Array:
+        return self._apply(x, transpose=True)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, add, repeat
-from firedrake_bilinear.tape.forms.templates import Template
 
 from .variables import Variable
 
@@ -18,6 +17,10 @@ class Step:
 
     #: A linear step's second-order sweep needs no tangents.
     is_linear = False
+    #: An implicit step's second-order sweep needs the tangents of its outputs too.
+    is_implicit = False
+    #: The block that it stands for, in whole or in part.
+    block: Any = None
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self.inputs, self.outputs = list(inputs), list(outputs)
@@ -42,40 +45,38 @@ class Step:
         raise NotImplementedError
 
 
-def active_positions(variables: Sequence[Variable]) -> tuple[int, ...]:
-    return tuple(i for i, variable in enumerate(variables) if variable.active)
+class LinearStep(Step):
+    """A linear map of the first input. The others shape the map, and no control moves them."""
 
+    is_linear = True
 
-class TemplateStep(Step):
-    """``assemble`` of a form, or ``interpolate``."""
-
-    def __init__(self, template: Template, inputs: Sequence[Variable], output: Variable) -> None:
+    def __init__(self, inputs: Sequence[Variable], output: Variable) -> None:
         super().__init__(inputs, [output])
-        self.template = template
-        self.is_linear = template.is_linear
 
-    def _load(self, tangents: bool = False) -> Template:
-        self.template.load([variable.value for variable in self.inputs])
-        for i in self.active if tangents else ():
-            self.template.tangent_slots[i].load(self.inputs[i].tangent)
-        return self.template
+    def _apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _transpose(self, x: Array) -> Array:
+        raise NotImplementedError
 
     def forward(self) -> None:
-        self.output.value = self._load().value()
+        self.output.value = self._apply(self.inputs[0].value)
 
     def tangent(self) -> None:
-        self.output.tangent = self._load(tangents=True).tangent()
+        tangent = self.inputs[0].tangent
+        self.output.tangent = None if tangent is None else self._apply(tangent)
 
     def adjoint(self) -> None:
-        self._load().weight.load(self.output.adjoint)
-        for i in self.active:
-            self.inputs[i].add_adjoint(self.template.adjoint[i]())
+        if self.output.adjoint is not None:
+            self.inputs[0].add_adjoint(self._transpose(self.output.adjoint))
 
     def second(self) -> None:
-        self._load(tangents=True).weight.load(self.output.adjoint)
-        self.template.second_weight.load(self.output.second)
-        for i in self.active:
-            self.inputs[i].add_second(self.template.second[i]())
+        if self.output.second is not None:
+            self.inputs[0].add_second(self._transpose(self.output.second))
+
+
+def active_positions(variables: Sequence[Variable]) -> tuple[int, ...]:
+    return tuple(i for i, variable in enumerate(variables) if variable.active)
 
 
 class PointwiseStep(Step):
@@ -142,27 +143,27 @@ class PointwiseStep(Step):
 
 
 class SpliceStep(Step):
-    """Taking a field out of a mixed Function, or putting one in.
+    """Entries picked from several inputs, such as a field of a mixed Function. The rest are zero.
 
-    ``pieces`` holds ``(input, source, target)``: a slice of an input and its place in the output.
+    ``pieces`` holds ``(input, source, target)``: entries of an input and their place in the output.
     """
 
     is_linear = True
 
-    def __init__(self, pieces: Sequence[tuple[Variable, slice, slice]], output: Variable) -> None:
+    def __init__(self, pieces: Sequence[tuple[Variable, Any, Any]], output: Variable) -> None:
         super().__init__([variable for variable, _, _ in pieces], [output])
-        self._pieces = pieces
+        self.pieces = pieces
 
     def _gather(self, attribute: str) -> Array:
         result = np.zeros(self.output.size)
-        for variable, source, target in self._pieces:
+        for variable, source, target in self.pieces:
             if (values := getattr(variable, attribute)) is not None:
                 result[target] = values[source]
         return result
 
     def _scatter(self, attribute: str) -> None:
         values = getattr(self.output, attribute)
-        for variable, source, target in self._pieces:
+        for variable, source, target in self.pieces:
             if variable.active and values is not None:
                 term = np.zeros(variable.size)
                 term[source] = values[target]
@@ -179,3 +180,19 @@ class SpliceStep(Step):
 
     def second(self) -> None:
         self._scatter("second")
+
+
+def overlay(base: Variable, pieces: Sequence[tuple[Variable, Any, Any]], output: Variable) -> Step:
+    """``base`` with ``pieces`` written over it, which must not overlap."""
+    kept = np.ones(output.size, dtype=bool)
+    for _, _, target in pieces:
+        kept[target] = False
+    return SpliceStep([(base, kept, kept), *pieces], output)
+
+
+def inputs_of(step: Step) -> list[Variable]:
+    return step.inputs
+
+
+def outputs_of(step: Step) -> list[Variable]:
+    return step.outputs

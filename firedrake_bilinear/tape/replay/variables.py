@@ -46,6 +46,12 @@ class Variable:
         """Whether it has entries, unlike a mesh or a boundary condition."""
         return self.layout is not None or isinstance(self.like, Number | fd.Constant)
 
+    def total(self, values: Array) -> float:
+        return self.layout.sum(values) if self.layout else float(values.sum())
+
+    def norm(self, values: Array) -> float:
+        return math.sqrt(abs(self.total(values * values)))
+
     def add_adjoint(self, term: Array | None) -> None:
         self.adjoint = add(self.adjoint, term)
 
@@ -61,7 +67,7 @@ class Variable:
             return fd.Constant(values.reshape(self.like.ufl_shape))
         return AdjFloat(0.0 if values is None else values[0])
 
-    def unwrap(self, item: Any) -> Array | None:
+    def unwrap(self, item: Any) -> Any:
         """The entries of ``item``. Stock blocks let a number stand for a uniform field."""
         if item is None:
             return None

@@ -12,7 +12,7 @@ from petsctools import OptionsManager
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
-from .failures import BREAKDOWNS
+from .failures import is_breakdown
 from .linearisation import Linearisation
 from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
 from .workspace import Workspace, same_point
@@ -22,6 +22,8 @@ from .workspace import Workspace, same_point
 FACTORISATION_COST = 20
 #: Iterations of one multigrid solve before the hierarchy is rebuilt, and before it is given up.
 MULTIGRID_PATIENCE = (60, 300)
+#: The relative residual that rounding can explain.
+BACKWARD_ERROR = 1e-12
 
 
 class AssembledJacobian:
@@ -39,6 +41,7 @@ class AssembledJacobian:
         self._failed: list[dict[str, Any]] = []
         self._looks_definite = False
         self._is_current = False  # whether the preconditioner was built from these entries
+        self._is_exact: bool | None = None  # whether the factorisation solves by itself
         self._wasted = 0
         self.point: tuple[Array, ...] | None = None
         self.memory = 0.0
@@ -56,6 +59,8 @@ class AssembledJacobian:
         if was_definite != self._looks_definite:
             self._drop_solver()
         self.point, self._is_current = point, False
+        if len(self._failed) > 1:  # one failure may be the operator's nature, but not two
+            self._failed = []
 
     def solve(
         self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
@@ -64,11 +69,20 @@ class AssembledJacobian:
         if self._ksp is None or (worn_out and not self._is_current):
             self._set_up()
         transpose = transpose and not self._looks_definite
-        while not self._attempt(rhs, rtol, transpose, guess):
-            if self._is_current:
+        while (x := self._attempt(rhs, rtol, transpose, guess)) is None:
+            if not self._is_current:
+                self._drop_failed_hierarchy()
+                self._set_up()
+            elif guess is None:
                 self._failed.append(self._preconditioner)
-            self._set_up()
-        return self._x.array_r.copy()
+                self._set_up()
+            guess = None  # it may be left from a wild trial point
+        return x
+
+    def _drop_failed_hierarchy(self) -> None:
+        """Set up again, multigrid would keep the aggregates that it took from another matrix."""
+        if not is_direct(self._preconditioner):
+            self._drop_solver()
 
     def forget(self) -> None:
         self.point, self._failed = None, []
@@ -79,21 +93,52 @@ class AssembledJacobian:
         for petsc_object in (self._x, self._b, self._matrix):
             petsc_object.destroy()
 
-    def _attempt(self, rhs: Array, rtol: float, transpose: bool, guess: Array | None) -> bool:
+    def _attempt(
+        self, rhs: Array, rtol: float, transpose: bool, guess: Array | None
+    ) -> Array | None:
+        """The solution, if its true residual bears the solver out."""
         ksp, direct = self._ksp, is_direct(self._preconditioner)
-        self._b.array[:] = rhs
         with PETSc.Log.Event("BilinearLinSolve"):
-            if direct and self._is_current:
+            self._b.array[:] = rhs
+            if direct and self._is_current and self._is_exact is not False:
                 (ksp.pc.applyTranspose if transpose else ksp.pc.apply)(self._b, self._x)
-                return bool(np.isfinite(self._x.norm()))
+                is_finite, x = np.isfinite(self._x.norm()), self._x.array_r.copy()
+                if self._is_exact is None and is_finite and self._b.norm() > 0:
+                    self._is_exact = self._solves(x, rhs, 0.0, transpose)
+                if self._is_exact is not False:
+                    return x if is_finite else None
+                self._b.array[:] = rhs  # it is only a preconditioner, perhaps on purpose
             self._x.array[:] = 0 if guess is None else guess
             ksp.setInitialGuessNonzero(guess is not None)
-            patience = FACTORISATION_COST if direct else MULTIGRID_PATIENCE[self._is_current]
+            is_stale = not self._is_current
+            patience = (
+                FACTORISATION_COST if direct and is_stale else MULTIGRID_PATIENCE[not is_stale]
+            )
             ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=patience)
-            (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
-        if direct:
-            self._wasted += max(ksp.getIterationNumber() - 1, 0)
-        return bool(ksp.getConvergedReason() > 0)
+            try:
+                (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+            except PETSc.Error as error:
+                if not is_breakdown(error):
+                    raise
+                return None
+            if direct:
+                self._wasted += max(ksp.getIterationNumber() - 1, 0)
+            x = self._x.array_r.copy()
+            return (
+                x
+                if ksp.getConvergedReason() > 0 and self._solves(x, rhs, rtol, transpose)
+                else None
+            )
+
+    def _solves(self, x: Array, rhs: Array, rtol: float, transpose: bool) -> bool:
+        norm = self._linearisation.layout.norm
+        residual, allowed = norm(self._apply(x, transpose) - rhs), max(10 * rtol, BACKWARD_ERROR)
+        if residual <= allowed * norm(rhs):
+            return True
+        # Random signs undo the cancellation in A x, and show how large its rounding can be.
+        return residual <= BACKWARD_ERROR * norm(
+            self._apply(x * self._linearisation.probe, transpose)
+        )
 
     def _set_up(self) -> None:
         options = self._linearisation.options
@@ -101,7 +146,7 @@ class AssembledJacobian:
             if candidate in self._failed:
                 continue
             if self._factorise(candidate):
-                self._is_current, self._wasted = True, 0
+                self._is_current, self._is_exact, self._wasted = True, None, 0
                 self.memory = self.memory or self._measure()
                 return
             self._failed.append(candidate)
@@ -119,7 +164,7 @@ class AssembledJacobian:
                 pc.setUpOnBlocks()
                 pc.setReusePreconditioner(True)
         except PETSc.Error as error:
-            if error.ierr not in BREAKDOWNS:
+            if not is_breakdown(error):
                 raise
             if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
                 for event in ("MatCholFctrNum", "PCSetUp"):

@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, read, write
-from firedrake_bilinear.tape.forms.assembly import Assembly
 
 from .linearisation import Linearisation
 from .solver_options import linear_part
@@ -27,9 +26,6 @@ class DelegatedJacobian:
         self._linearisation, self._workspace = linearisation, workspace
         self._rhs = fd.Cofunction(linearisation.space.dual())
         self._solution = fd.Function(linearisation.space)
-        forms = (linearisation.form, fd.adjoint(linearisation.form))
-        compiler = linearisation.options.compiler
-        self._products = [Assembly(fd.action(form, self._solution), compiler) for form in forms]
         self._solvers: dict[bool, Any] = {}
         self._contraction: dict[bool, float] = {}  # of one pass, measured at this point
         self._is_symmetric: bool | None = None
@@ -83,6 +79,15 @@ class DelegatedJacobian:
                 break
         return scale * x
 
+    def solve_once(self, rhs: Array, transpose: bool = False) -> Array:
+        """One pass of the user's solver from zero, whatever residual that leaves."""
+        assert self.point is not None
+        self._linearisation.load(self.point)
+        write(self._rhs, rhs)
+        self._solution.zero()
+        self._solver(transpose).solve()
+        return read(self._solution)
+
     def forget(self) -> None:
         self.point = None
         self.destroy()
@@ -92,15 +97,11 @@ class DelegatedJacobian:
             solver.snes.destroy()
         self._solvers = {}
 
-    def _apply(self, x: Array, transpose: bool) -> Array:
-        write(self._solution, x)
-        return self._products[transpose]()
-
     def _needs_own_solver(self) -> bool:
         """Whether the transpose differs from the operator, in itself or in its options."""
         linearisation = self._linearisation
         if self._is_symmetric is None:
-            self._is_symmetric = linearisation.is_symmetric(self._apply)
+            self._is_symmetric = linearisation.is_symmetric(linearisation.apply)
         options = linearisation.options
         left, right = options.nullspaces["transpose_nullspace"], options.nullspaces["nullspace"]
         is_alike = left is right and options.parameters == options.adjoint_parameters

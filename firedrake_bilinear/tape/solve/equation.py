@@ -47,12 +47,19 @@ class Equation:
         self.template = FormTemplate(residual, inputs, [*active, self.unknown], options.compiler)
         self.template.differentiate([*active, self.unknown] if lifted else active, self.unknown)
         self._approximate_jacobian = approximate_jacobian
-        self.linearisation = Linearisation(residual, preconditioner, inputs, bcs, options)
+        slots = self.template.slots
+        self.linearisation = Linearisation(
+            self.template.expression,
+            preconditioner and ufl.replace(preconditioner, self.template.placeholders),
+            [slot.placeholder for slot in slots],
+            bcs,
+            options,
+        )
         self.is_linear = self.linearisation.is_linear
         self._preconditioner = preconditioner
 
         self.bcs = list(bcs)
-        self.boundaries = _boundary_entries(self.bcs, self.layout)
+        self.boundaries = boundary_entries(self.bcs, self.layout)
         self.fixed = np.concatenate([[], *(target for target, _ in self.boundaries)]).astype(int)
 
     def new_jacobian(self, workspace: Workspace) -> Jacobian:
@@ -111,7 +118,7 @@ def _component(function: Any, bc: Any) -> Any:
     return function
 
 
-def _boundary_entries(bcs: Sequence[Any], layout: Layout) -> list[tuple[Any, Any]]:
+def boundary_entries(bcs: Sequence[Any], layout: Layout) -> list[tuple[Any, Any]]:
     """For each condition, the entries of the state that it sets and those of its value it reads."""
     if not bcs:
         return []

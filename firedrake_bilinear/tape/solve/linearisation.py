@@ -11,12 +11,12 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
 
-from firedrake_bilinear.arrays import Array, Layout
+from firedrake_bilinear.arrays import Array, Layout, read
 from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.tape.forms.assembly import Assembly
 from firedrake_bilinear.tape.forms.slot import Slot
-from firedrake_bilinear.tape.forms.terminals import signature, terminals, vanishes
+from firedrake_bilinear.tape.forms.terminals import expanded, signature, terminals, vanishes
 
 from .solver_options import SolverOptions
 
@@ -38,7 +38,7 @@ class Linearisation:
         unknown = inputs[-1]
         self.space, self.bcs, self.options = unknown.function_space(), list(bcs), options
         self.layout = Layout(self.space)
-        form = expand_derivatives(fd.derivative(residual, unknown))
+        form = expanded(fd.derivative(residual, unknown))
         if vanishes(form):
             raise Unrecognised("an equation does not depend on its unknown")
         self.is_linear = unknown not in form.coefficients()
@@ -54,6 +54,7 @@ class Linearisation:
         mapping = {terminal: slot.placeholder for terminal, slot in self._slots.items()}
         self.form = ufl.replace(form, mapping)
         self.preconditioner = preconditioner and ufl.replace(preconditioner, mapping)
+        self._operand = Slot.like(unknown)
         self.state = mapping[unknown] if unknown in mapping else fd.Function(self.space)
 
     @cached_property
@@ -78,9 +79,47 @@ class Linearisation:
             values[part] = 0.7
         return values
 
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """The product at the loaded point, with no matrix and no boundary conditions."""
+        self._operand.load(x)
+        return self._products[transpose]()
+
+    @cached_property
+    def _products(self) -> list[Assembly]:
+        forms = (self.form, fd.adjoint(self.form))
+        operand = self._operand.placeholder
+        return [Assembly(fd.action(form, operand), self.options.compiler) for form in forms]
+
+    @cached_property
+    def nullspace(self) -> list[Array]:
+        """An orthonormal basis of the user's nullspace."""
+        given = self.options.nullspaces["nullspace"]
+        basis: list[Array] = []
+        is_mixed = isinstance(given, fd.MixedVectorSpaceBasis)
+        for part, entries in zip(
+            given or (), self.layout.fields if is_mixed else [slice(None)], strict=False
+        ):
+            if isinstance(part, fd.VectorSpaceBasis):
+                for values in (*map(read, part._vecs), *([1.0] if part._constant else [])):
+                    vector = np.zeros(self.layout.size)
+                    vector[entries] = values
+                    vector -= sum(self.layout.sum(vector * b) * b for b in basis)
+                    basis.append(vector / self.layout.norm(vector))
+        return basis
+
+    def null_part(self, x: Array | None) -> Array | None:
+        parts = [self.layout.sum(x * b) * b for b in self.nullspace] if x is not None else []
+        return sum(parts[1:], parts[0]) if parts else None
+
     def load(self, point: tuple[Array, ...]) -> None:
         for slot, values in zip(self._slots.values(), point, strict=True):
             slot.load(values)
+
+    def is_diagonal(self) -> bool:
+        """At the loaded point."""
+        diagonal = self.apply(np.ones(self.layout.size))
+        locally = np.abs(self.apply(self.probe) - diagonal * self.probe) <= 1e-12 * np.abs(diagonal)
+        return bool(self.layout.comm.allreduce(bool(locally.all()), MPI.LAND))
 
     def is_symmetric(
         self, apply: Callable[[Array, bool], Array], diagonal: Array | None = None

@@ -32,7 +32,6 @@ MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros 
 
 _DIRECT = ("lu", "cholesky")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
-_NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 
 
 @dataclass(frozen=True)
@@ -46,22 +45,6 @@ class SolverOptions:
     compiler: dict[str, Any] | None
     pre_apply_bcs: bool
 
-    @classmethod
-    def of(cls, block: Any) -> SolverOptions:
-        keywords = block.forward_kwargs
-        appctx = keywords.get("appctx") or {}
-        return cls(
-            parameters=_parameters(keywords),
-            adjoint_parameters=_parameters(block.adj_kwargs),
-            nullspaces={name: keywords.get(name) for name in _NULLSPACES},
-            # Firedrake has filled these two in for the user's own solver.
-            appctx={
-                k: v for k, v in appctx.items() if k not in ("state", "form_compiler_parameters")
-            },
-            compiler=keywords.get("form_compiler_parameters"),
-            pre_apply_bcs=keywords.get("pre_apply_bcs", True),
-        )
-
     @property
     def key(self) -> Hashable:
         objects = (*self.nullspaces.values(), *self.appctx.values())
@@ -70,6 +53,31 @@ class SolverOptions:
     @property
     def uses_newton(self) -> bool:
         return self.parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
+
+    @property
+    def takes_one_step(self) -> bool:
+        """Whether the solver makes a single correction, however large the residual stays."""
+        return self.parameters.get("snes_type") == "ksponly"
+
+    @property
+    def has_fixed_work(self) -> bool:
+        """Whether the linear solver stops without looking at its residual."""
+        given = self.parameters
+        is_krylov = "pc_type" in given or given.get("mat_type") in ("matfree", "nest", "global")
+        method = given.get("ksp_type", "gmres" if is_krylov else "preonly")
+        return method in ("preonly", "none") or _skips_test(given, "ksp")
+
+    @property
+    def skips_newton_test(self) -> bool:
+        return _skips_test(self.parameters, "snes")
+
+    @property
+    def is_plain_factorisation(self) -> bool:
+        """LU with no option that would make it inexact."""
+        inexact = ("shift", "icntl_35", "cntl_7", "drop", "precision")
+        given = self.parameters
+        is_lu = given.get("pc_type", "lu") == "lu" and given.get("mat_type", "aij") != "matfree"
+        return is_lu and not any(word in name for name in given for word in inexact)
 
     @property
     def is_algebraic(self) -> bool:
@@ -90,7 +98,8 @@ class SolverOptions:
         chosen = {k: v for k, v in linear_part(self.parameters).items() if k != "mat_type"}
         chosen = {k: v for k, v in chosen.items() if not k.startswith("ksp_")}
         if chosen:
-            return [chosen if "pc_type" in chosen and not is_plain_lu(chosen) else {**LU, **chosen}]
+            is_whole = "pc_type" in chosen and not is_plain_lu(chosen)
+            return [chosen if is_whole else {**LU, **chosen}]
         if not looks_definite:
             return [LU]
         candidates: list[dict[str, Any]] = []
@@ -111,6 +120,15 @@ class SolverOptions:
         return [*candidates, LU]
 
 
+def _skips_test(parameters: dict[str, Any], solver: str) -> bool:
+    skips = parameters.get(f"{solver}_convergence_test") == "skip"
+    return (
+        skips
+        or "none" in (parameters.get(f"{solver}_norm_{name}") for name in ("type", "schedule"))
+        or f"{solver}_converged_maxits" in parameters
+    )
+
+
 def is_direct(options: dict[str, Any]) -> bool:
     return options["pc_type"] in _DIRECT
 
@@ -123,13 +141,3 @@ def is_plain_lu(options: dict[str, Any]) -> bool:
 def linear_part(parameters: dict[str, Any]) -> dict[str, Any]:
     nonlinear = ("snes_", "npc_", "fas_")
     return {k: v for k, v in parameters.items() if not k.startswith(nonlinear)}
-
-
-def _parameters(keywords: dict[str, Any]) -> dict[str, Any]:
-    parameters = flatten_parameters(dict(keywords.get("solver_parameters") or {}))
-    if prefix := keywords.get("options_prefix"):
-        prefix = prefix.removesuffix("_") + "_"
-        for name, value in PETSc.Options().getAll().items():
-            if name.startswith(prefix):
-                parameters[name.removeprefix(prefix)] = value
-    return parameters

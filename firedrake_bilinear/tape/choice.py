@@ -1,0 +1,31 @@
+"""Choosing between the fast tape and the stock one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from firedrake_bilinear.errors import InputError, Unrecognised
+
+from .functional import FastFunctional
+from .solve.failures import UNSUPPORTED
+from .stock import StockFunctional
+
+Functional = FastFunctional | StockFunctional
+
+
+def choose_functional(rf: Any, *, fast: bool, memory_budget: float) -> Functional:
+    """The fast tape if it can read ``rf``, and otherwise the stock one.
+
+    Its ``findings`` say whether it can be trusted.
+    """
+    rf = rf.rf if isinstance(rf, FastFunctional) else rf
+    if not fast:
+        return StockFunctional(rf, "fast_tape is off")
+    try:
+        return FastFunctional(rf, memory_budget)
+    except Unrecognised as reason:
+        return StockFunctional(rf, str(reason))
+    except InputError:
+        raise
+    except (*UNSUPPORTED, ImportError) as error:
+        return StockFunctional(rf, f"a block has an unfamiliar layout ({error!r})")

@@ -1,0 +1,1 @@
+"""The tests that a tape must pass before it is trusted."""

@@ -1,0 +1,38 @@
+"""Reading a tape into a program that has passed the guards."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+from firedrake.petsc import PETSc
+
+from firedrake_bilinear.tape.history.hazards import frozen_numbers
+from firedrake_bilinear.tape.history.record import preserved
+from firedrake_bilinear.tape.history.timeline import Timeline
+from firedrake_bilinear.tape.read.program import Program
+from firedrake_bilinear.tape.replay.block_step import BlockStep
+from firedrake_bilinear.tape.solve.workspace import Workspace
+
+from .audit import Audit
+from .findings import Findings
+
+
+def read_program(timeline: Timeline, workspace: Workspace) -> tuple[Program, Findings]:
+    program, findings = Program(timeline, workspace), Findings()
+    controls = set(timeline.controls)
+    nodes = [node for node in program.computed if node not in controls]
+    if findings.recall(nodes):
+        return program, findings
+    for message in (*program.doubts, *frozen_numbers(timeline)):
+        findings.doubt(message)
+    runs_blocks = any(isinstance(step, BlockStep) for step in program.steps)
+    with (
+        preserved(timeline.tape) if runs_blocks else nullcontext(),
+        program.meshes_as_recorded(),
+        PETSc.Log.Event("BilinearAudit"),
+    ):
+        audit = Audit(program, findings)
+        audit.run()
+    workspace.release()
+    findings.remember(nodes)
+    return Program(timeline, workspace) if audit.has_pinned else program, findings

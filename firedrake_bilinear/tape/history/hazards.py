@@ -1,0 +1,219 @@
+"""What the history alone shows to be lost, or to be replayed wrongly by Firedrake's blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from firedrake_bilinear.arrays import FIELDS, Array, is_real, read
+from firedrake_bilinear.errors import InputError
+
+from .assemblers import assembly_options, solver_compiler
+from .operands import (
+    boundary_values,
+    conditions,
+    describe,
+    expressions,
+    is_a,
+    is_solve,
+    is_solver_object,
+    name_of,
+    sources_in,
+)
+from .timeline import Timeline
+
+_CANNOT_HELP = "and the fast tape cannot take this part of the tape over"
+
+
+def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
+    """Refuse to leave ``block`` to its own methods if they would silently give a wrong number."""
+    _refuse_dropped_options(block, timeline)
+    listed = set(block.get_dependencies())
+    for node in block.get_dependencies():
+        if isinstance(node.output, fd.DirichletBC):
+            _refuse_stale_condition(block, node, timeline)
+            listed.update(n for n in [node.checkpoint] if n is not None)
+        elif node in timeline.moved and _broadcasts_in_parallel(block, node.output):
+            raise InputError(
+                "In parallel Firedrake gets the derivative of f.assign(number) wrong, "
+                f"{_CANNOT_HELP}. Use f.interpolate(number)."
+            )
+    in_conditions = {
+        id(t) for bc in conditions(block) for v in boundary_values(bc) for t in sources_in(v)
+    }
+    fields = (node.output for node in block.get_dependencies() if isinstance(node.output, FIELDS))
+    for item in (*fields, *timeline.operands(block)):
+        source = timeline.source(item, block)
+        hidden = [node for node in source.nodes if node not in listed]
+        is_stale = source.is_lost or any(not timeline.is_current(node) for node in hidden)
+        is_constant = isinstance(item, fd.Constant)
+        if is_stale or not timeline.moved.isdisjoint(hidden) or (is_constant and hidden):
+            where, mend = (
+                "a sum of forms, a matrix or a component",
+                "Assign it to a Function of its own, and use that in one plain form",
+            )
+            if is_constant:
+                where, mend = "a form", 'Use a Function in FunctionSpace(mesh, "R", 0)'
+            elif id(item) in in_conditions:
+                where, mend = (
+                    "an expression in a DirichletBC",
+                    "Interpolate it into a Function first",
+                )
+            raise InputError(
+                f"In {describe(block)}, {name_of(item)!r} changes with the control or in time, but "
+                f"Firedrake does not follow it inside {where}, {_CANNOT_HELP}. {mend}."
+            )
+
+
+def _refuse_dropped_options(block: Any, timeline: Timeline) -> None:
+    compiler, bcs = assembly_options(getattr(block, "form", None))
+    if compiler or (is_solver_object(block) and solver_compiler(block)):
+        raise InputError(
+            f"Firedrake replays {describe(block)} without its form_compiler_parameters, "
+            f"{_CANNOT_HELP}. Write the quadrature into the form, with dx(degree=...)."
+        )
+    readers = (b for b in timeline.needed if block.get_outputs()[0] in b.get_dependencies())
+    if bcs and not all(set(bcs) <= set(conditions(reader)) for reader in readers):
+        raise InputError(
+            f"Firedrake replays {describe(block)} without its bcs, {_CANNOT_HELP}. "
+            "Give them to the solve instead."
+        )
+
+
+def _refuse_stale_condition(block: Any, node: Any, timeline: Timeline) -> None:
+    if len(boundary_values(node.output)) > 1 and (
+        node.checkpoint is not None
+        or any(
+            not timeline.moved.isdisjoint(timeline.source(t, block).nodes)
+            for value in boundary_values(node.output)
+            for t in sources_in(value)
+        )
+    ):
+        raise InputError(
+            f"Firedrake does not record set_value() on a DirichletBC of {describe(block)}, "
+            f"{_CANNOT_HELP}. Give the condition one Function, and assign() to that."
+        )
+    value = node.checkpoint
+    is_changing = value is not None and (value in timeline.moved or not timeline.is_current(value))
+    if is_changing and is_solver_object(block):
+        raise InputError(
+            "Firedrake replays a solver object with its old boundary values, "
+            f"{_CANNOT_HELP}. Call solve() for it instead."
+        )
+
+
+def _broadcasts_in_parallel(block: Any, source: Any) -> bool:
+    if not is_a(block, "FunctionAssignBlock") or block.expr is not None:
+        return False
+    target = block.get_outputs()[0].output.function_space()
+    is_number = not isinstance(source, fd.Function) or is_real(source.function_space())
+    return bool(is_number and target.comm.size > 1 and not is_real(target))
+
+
+def refuse_lost_solutions(timeline: Timeline) -> None:
+    """With ``restrict=True`` a solver object records a private Function, and not the user's."""
+    hidden = {
+        id(block.func): block
+        for block in timeline.bystanders
+        if is_solver_object(block) and any(V.boundary_set for V in block.function_space)
+    }
+    for solve in hidden.values():
+        space, entries = solve.function_space, _sorted_entries(solve.func)
+        for block in timeline.needed:
+            for node in block.get_dependencies():
+                if isinstance(f := node.output, fd.Function) and _is_unrestricted(f, space):
+                    values = (v for v in (f, node.checkpoint) if isinstance(v, fd.Function))
+                    is_equal = any(np.array_equal(_sorted_entries(v), entries) for v in values)
+                    if space.comm.allreduce(is_equal, MPI.LAND) and node not in timeline.controls:
+                        raise InputError(
+                            f"A solver object with restrict=True writes {f.name()!r} without "
+                            "telling the tape. Leave restrict out, or call solve(..., "
+                            "restrict=True)."
+                        )
+
+
+def _is_unrestricted(function: Any, restricted: Any) -> bool:
+    pairs = zip(function.function_space(), restricted, strict=False)
+    return len(function.function_space()) == len(restricted) and all(
+        V.mesh() is W.mesh() and V.finat_element is W.finat_element and not V.boundary_set
+        for V, W in pairs
+    )
+
+
+def _sorted_entries(function: Any) -> Array:
+    return np.sort(read(function))
+
+
+def frozen_numbers(timeline: Timeline) -> list[str]:
+    """Doubts about numbers that depend on a control, and that come back later as plain data."""
+    computed = {
+        abs(float(node.output)): node
+        for node in timeline.moved
+        if isinstance(node.output, float)
+        and node in timeline.producer
+        and len(f"{node.output:.13g}") > 10
+    }
+    seen: set[int] = set()  # a solver's forms come up at every step
+    for block in timeline.needed if computed else ():
+        for number in _plain_numbers(block, timeline, seen):
+            node = computed.get(abs(number))
+            if node and timeline.position[timeline.producer[node]] < timeline.position[block]:
+                return [
+                    f"The number {number:.6g} in {describe(block)} was computed from the control, "
+                    "but enters as a plain float, so the optimiser holds it fixed. If it should "
+                    'vary, assign() it to a Function in FunctionSpace(mesh, "R", 0) and use that.'
+                ]
+    return []
+
+
+def _plain_numbers(block: Any, timeline: Timeline, seen: set[int]) -> Iterator[float]:
+    for part in (
+        *expressions(block),
+        getattr(block, "expr", None),
+        *(v for bc in conditions(block) for v in boundary_values(bc)),
+    ):
+        if not (isinstance(part, ufl.Form) and id(part) in seen):
+            seen.update([id(part)] if isinstance(part, ufl.Form) else [])
+            yield from _literals(part)
+    for item in timeline.operands(block):
+        is_number = isinstance(item, fd.Constant) or is_real(item.function_space())
+        if is_number and timeline.moved.isdisjoint(timeline.source(item, block).nodes):
+            yield from read(item).tolist()
+    # Dividing J by its first value is common, and deliberate.
+    if not is_a(block, "AdjFloatExprBlock"):
+        for node in block.get_dependencies():
+            if isinstance(node.output, float) and node not in timeline.moved:
+                yield float(node.output)
+
+
+def _literals(expression: Any) -> list[float]:
+    if isinstance(expression, ufl.FormSum):
+        return [
+            x for part in (*expression.components(), *expression.weights()) for x in _literals(part)
+        ]
+    if isinstance(expression, ufl.Form):
+        return [x for integral in expression.integrals() for x in _literals(integral.integrand())]
+    if isinstance(expression, ufl.core.expr.Expr):
+        found = traverse_unique_terminals(expression)
+        return [float(t) for t in found if isinstance(t, ufl.classes.FloatValue)]
+    return [expression] if isinstance(expression, float) else []
+
+
+def loosest_tolerance(block: Any) -> float:
+    """Of those that the user gave to the solver of ``block``."""
+
+    def tolerances(parameters: Mapping[str, Any]) -> Iterator[float]:
+        for name, value in parameters.items():
+            if isinstance(value, Mapping):
+                yield from tolerances(value)
+            elif name.endswith(("rtol", "atol", "stol")):
+                yield float(value)
+
+    given = block.forward_kwargs.get("solver_parameters") if is_solve(block) else None
+    return max(tolerances(given or {}), default=0.0)

@@ -1,0 +1,248 @@
+"""Which blocks a functional needs, and which version of each quantity they saw.
+
+pyadjoint lists no dependency on a Constant in a form, on anything inside a boundary expression
+or a sum of forms, or on a write through another view of the same memory. The order of the tape
+still tells which write came last.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import firedrake as fd
+
+from firedrake_bilinear.arrays import FIELDS
+
+from .graph import downstream, upstream
+from .operands import is_a, operands
+from .storage import buffers, covers, overlaps
+
+#: Blocks that hand on what is in memory already. The others write.
+_VIEWS = ("SubfunctionBlock", "FunctionMergeBlock")
+_SKIPPED = ("MeshInputBlock", "MeshOutputBlock", "DirichletBCBlock")
+
+
+class Source(NamedTuple):
+    """What a Function or a Constant held when a block read it."""
+
+    #: Its version. Without one it is data, whose live value holds unless ``is_lost``.
+    node: Any = None
+    #: Later writes to its memory through other Functions, in order.
+    overlays: tuple[Any, ...] = ()
+    #: Whether the model overwrote it later, and nothing recorded this value.
+    is_lost: bool = False
+
+    @property
+    def nodes(self) -> list[Any]:
+        return [*([self.node] if self.node else []), *self.overlays]
+
+
+class Timeline:
+    """``targets`` are the block variables that are wanted, such as the functional's."""
+
+    def __init__(self, tape: Any, controls: Sequence[Any], targets: Sequence[Any]) -> None:
+        self.tape, self.controls, self.targets = tape, list(controls), list(targets)
+        everything = list(tape.get_blocks())
+        self.position = {block: position for position, block in enumerate(everything)}
+        self.producer = {node: block for block in everything for node in block.get_outputs()}
+        self._end = max(self._time(target) for target in targets)
+        self._operands = {block: operands(block) for block in everything}
+        #: For each Function or Constant its versions, and for each array the writes to it.
+        self._versions: dict[int, list[tuple[float, Any]]] = defaultdict(list)
+        self._writes: dict[int, list[tuple[float, Any]]] = defaultdict(list)
+        self._holders: dict[int, set[int]] = defaultdict(set)
+        self._first_reader: dict[Any, Any] = {}
+        self._index(everything)
+
+        given = set(controls)
+        blocks = [b for b in everything if not is_a(b, *_SKIPPED) and given.isdisjoint(_outputs(b))]
+        self._reads = {block: self._versions_read(block) for block in blocks}
+        moved = downstream(blocks, given, self._reads.__getitem__, _outputs)
+        #: The block variables that depend on a control.
+        self.moved = {*given, *(node for block in moved for node in block.get_outputs())}
+        #: The blocks between the controls or the data and the targets, in order.
+        self.blocks = upstream(blocks, targets, self._reads_or_keeps, _outputs)
+        needed = set(upstream(self.blocks, targets, self._reads.__getitem__, _outputs))
+        #: Those whose results are read, and not merely overwritten.
+        self.needed = [block for block in self.blocks if block in needed]
+        #: The other blocks that depend on a control, such as diagnostics.
+        self.bystanders = [b for b in blocks_moved_by(everything, controls) if b not in needed]
+        self._scripted = self._scripted_constants()
+
+    @cached_property
+    def comm(self) -> Any:
+        """The ranks that run the model."""
+        items = (node.output for node in (*self.controls, *self._first_reader))
+        kinds = (*FIELDS, fd.MeshGeometry)
+        return next((item.comm for item in items if isinstance(item, kinds)), fd.COMM_WORLD)
+
+    def source(self, item: Any, block: Any) -> Source:
+        """A Constant that the model does not itself change is data: the user may change it."""
+        found = self._source(item, block)
+        is_listed = found.node in block.get_dependencies()
+        if isinstance(item, fd.Constant) and id(item) not in self._scripted and not is_listed:
+            return Source()
+        return found
+
+    def operands(self, block: Any) -> list[Any]:
+        return self._operands[block]
+
+    def is_current(self, node: Any) -> bool:
+        """Whether the user's Function still holds this version."""
+        item, time = node.output, self._time(node)
+        return item.block_variable is node and not self._foreign(item, time, math.inf)
+
+    def is_overwritten(self, node: Any) -> bool:
+        """Whether a later block writes to the memory of ``node``."""
+        writes = (
+            write for buffer in buffers(node.output) for write in self._writes.get(buffer, ())
+        )
+        return any(
+            time > self._time(node)
+            and later is not node
+            and (later.output is node.output or overlaps(later.output, node.output))
+            for time, later in writes
+        )
+
+    def was_saved_late(self, node: Any) -> bool:
+        """Whether a write through another view came before the checkpoint of ``node``."""
+        reader = self._first_reader.get(node)
+        if reader is None or node not in self.producer:
+            return False
+        return bool(self._foreign(node.output, self._time(node), self.position[reader]))
+
+    def is_first_reader(self, block: Any, node: Any) -> bool:
+        return self._first_reader.get(node) is block
+
+    def assigned_values(self, item: Any) -> list[Any]:
+        """The versions of ``item`` that blocks wrote."""
+        return [node for _, node in self._versions[id(item)] if node in self.producer]
+
+    def first_write(self, item: Any) -> Any:
+        """The block variable that ends the first value of ``item``."""
+        own = [node for _, node in self._versions.get(id(item), [])]
+        return (own or self._foreign(item, -1, math.inf))[0]
+
+    def is_assigned_afterwards(self, item: Any) -> bool:
+        return any(self._time(node) > self._end for node in self.assigned_values(item))
+
+    def _index(self, blocks: list[Any]) -> None:
+        known = set(self.producer)
+        for position, block in enumerate(blocks):
+            for node in block.get_dependencies():
+                self._first_reader.setdefault(node, block)
+                if node not in known:
+                    known.add(node)
+                    versions = self._versions[id(node.output)]
+                    versions.append((position - 0.5 if versions else -1, node))
+            for node in block.get_outputs():
+                self._versions[id(node.output)].append((position, node))
+                if not is_a(block, *_VIEWS, *_SKIPPED):
+                    for buffer in buffers(node.output):
+                        self._writes[buffer].append((position, node))
+            for item in self._touched(block):
+                for buffer in buffers(item):
+                    self._holders[buffer].add(id(item))
+        for node in self.controls:
+            time = self._appearance(node, blocks)
+            if node not in known:
+                self._versions[id(node.output)].insert(0, (-1, node))
+            for buffer in buffers(node.output):
+                self._holders[buffer].add(id(node.output))
+                self._writes[buffer].append((time, node))
+                self._writes[buffer].sort(key=_when)
+
+    def _touched(self, block: Any) -> list[Any]:
+        nodes = (*block.get_dependencies(), *block.get_outputs())
+        return [*(node.output for node in nodes), *self._operands[block]]
+
+    def _appearance(self, control: Any, blocks: list[Any]) -> float:
+        """When a control takes effect. A view that no block names does so before its first use."""
+        if control in self.producer or control in self._first_reader:
+            return self.position.get(self.producer.get(control), -1)
+        mine = set(buffers(control.output))
+        if all(self._holders[buffer] <= {id(control.output)} for buffer in mine):
+            return -1
+        for position, block in enumerate(blocks):
+            read = (*(node.output for node in block.get_dependencies()), *self._operands[block])
+            if not is_a(block, "FunctionMergeBlock") and any(mine & set(buffers(f)) for f in read):
+                return position - 0.5
+        return -1
+
+    def _time(self, node: Any) -> float:
+        return self.position.get(self.producer.get(node), -1)
+
+    def _source(self, item: Any, block: Any) -> Source:
+        now, versions = float(self.position[block]), self._versions.get(id(item), [])
+        earlier = bisect_left(versions, now, key=_when)
+        listed = next((node for node in block.get_dependencies() if node.output is item), None)
+        time, node = versions[earlier - 1] if earlier else (-1, None)
+        if listed is not None and listed is not node:
+            time, node = self._time(listed), listed
+        # A merge puts the write that precedes it into the whole Function by itself.
+        is_merge = is_a(block, "FunctionMergeBlock")
+        overlays = self._foreign(item, time, now - is_merge)
+        if node is not None or any(covers(write.output, item) for write in overlays):
+            return Source(node, overlays)
+        return Source(None, overlays, bool(versions or self._foreign(item, now, math.inf)))
+
+    def _foreign(self, item: Any, start: float, end: float) -> tuple[Any, ...]:
+        """The writes to the memory of ``item`` through other Functions, from ``start`` on."""
+        found: dict[Any, float] = {}
+        for buffer in buffers(item):
+            if len(self._holders.get(buffer, ())) > 1:
+                writes = self._writes.get(buffer, [])
+                first, last = (bisect_left(writes, time, key=_when) for time in (start, end))
+                for time, node in writes[first:last]:
+                    if node.output is not item and overlaps(node.output, item):
+                        found[node] = time
+        nodes = sorted(found, key=found.__getitem__)
+        whole = [i for i, node in enumerate(nodes) if covers(node.output, item)]
+        return tuple(nodes[max(whole, default=0) :])
+
+    def _versions_read(self, block: Any) -> list[Any]:
+        listed = block.get_dependencies()
+        items = [
+            *(n.output for n in listed if isinstance(n.output, FIELDS)),
+            *self._operands[block],
+        ]
+        distinct = {id(item): item for item in items}.values()
+        return [*listed, *(node for item in distinct for node in self._source(item, block).nodes)]
+
+    def _reads_or_keeps(self, block: Any) -> list[Any]:
+        """A solve starts from what its Function held, and an interpolation may keep some of it."""
+        output = block.get_outputs()[0].output
+        kept = self._source(output, block).nodes if isinstance(output, FIELDS) else []
+        return [*self._reads[block], *kept]
+
+    def _scripted_constants(self) -> set[int]:
+        """The Constants that the model assigns after using them, or sets from a control."""
+        scripted = set()
+        for block in self.needed:
+            for item in self._operands[block]:
+                if isinstance(item, fd.Constant) and id(item) not in scripted:
+                    times = (time for time, _ in self._versions.get(id(item), []))
+                    changes = any(self.position[block] < time <= self._end for time in times)
+                    if changes or self._source(item, block).node in self.moved:
+                        scripted.add(id(item))
+        return scripted
+
+
+def blocks_moved_by(blocks: Sequence[Any], controls: Sequence[Any]) -> list[Any]:
+    """The blocks whose results change with the block variables ``controls``, in order."""
+    given = set(controls)
+    later = [block for block in blocks if given.isdisjoint(block.get_outputs())]
+    return downstream(later, given, lambda b: b.get_dependencies(), _outputs)
+
+
+def _outputs(block: Any) -> list[Any]:
+    return block.get_outputs()
+
+
+def _when(event: tuple[float, Any]) -> float:
+    return event[0]

@@ -1,0 +1,53 @@
+"""The units of the control, of J and of the domain change nothing."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from models import entries, solver_for
+
+
+def diffusivity(unit=1.0, weight=1.0, length=1.0, source_unit=None, start=1.0):
+    """With ``source_unit`` the source is a second control."""
+    mesh = SquareMesh(4, 4, length)
+    V, x, L = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh), Constant(length)
+    D, f = Function(V).assign(unit * start), Function(V).assign(source_unit or 1.0)
+    y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+    d, s = D / Constant(unit), f / Constant(source_unit or 1.0)
+    equation = (1 + d) * L**2 * inner(grad(w), grad(v)) * dx == 2 * s * v * dx
+    solve(equation, y, DirichletBC(V, 0, 1))
+    cost = (y - 0.2 * x[0] / L) ** 2 + 1e-3 * ((d - 1) ** 2 + (s - 1) ** 2)
+    controls = [Control(D), Control(f)] if source_unit else Control(D)
+    return ReducedFunctional(assemble(Constant(weight) * cost * dx), controls)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("factor", [1e-12, 1e-3, 1e12])
+@pytest.mark.parametrize("scaled", ["unit", "weight", "length"])
+def test_a_change_of_units_gives_the_same_control(scaled, factor, start):
+    expected = entries(solver_for(diffusivity(), (0, 4)).solve())
+    unit = factor if scaled == "unit" else 1.0
+    solver = solver_for(diffusivity(**{scaled: factor}, start=start), (0, 4 * unit))
+    assert entries(solver.solve()) / unit == pytest.approx(expected, abs=1e-7)
+    assert solver.certify().is_strict_local_minimum
+
+
+@pytest.mark.parametrize("units", [(1e-9, 1.0), (1.0, 1e9), (1e6, 1e-6)])
+def test_controls_in_unlike_units(units):
+    expected = solver_for(diffusivity(source_unit=1.0), (0, None)).solve()
+    found = solver_for(diffusivity(units[0], source_unit=units[1]), (0, None)).solve()
+    for control, unit, reference in zip(found, units, expected, strict=True):
+        assert entries(control) / unit == pytest.approx(entries(reference), abs=1e-6)
+
+
+def test_the_untouched_start_of_a_tiny_control_is_not_certified():
+    solver = solver_for(diffusivity(1e-9), (0, 4e-9), callback=lambda result: True)
+    solver.solve()
+    assert not solver.result.converged and not solver.certify().is_stationary
+
+
+def test_a_tolerance_in_the_controls_own_units_still_works():
+    expected = entries(solver_for(diffusivity(), (0, 4)).solve())
+    for unit in (1e-9, 1e9):
+        solver = solver_for(diffusivity(unit), (0, 4 * unit), {"tolerance": 1e-8 * unit})
+        assert np.abs(entries(solver.solve()) / unit - expected).max() < 1e-7
