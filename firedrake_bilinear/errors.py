@@ -31,3 +31,7 @@ class NotConvergedError(OptimisationError, RuntimeError):
 
 class EvaluationError(OptimisationError, ArithmeticError):
     """The model has no value at a control: a solve diverged, or J is not finite."""
+
+
+class BoundsAtNodesWarning(UserWarning):
+    """The bounds hold at the nodes of a control, which do not bound its element."""

@@ -15,7 +15,8 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .arrays import is_real
+from .arrays import FIELDS, is_real
+from .controls.elements import as_function, embedded, is_nodal
 from .errors import InputError
 from .ranks import on_root
 from .solver.result import Record, Result
@@ -42,7 +43,7 @@ def write_history(result: Result, path: str | os.PathLike[str]) -> None:
                 summary[name] = value if math.isfinite(value := getattr(result, name)) else None
             json.dump({**summary, "history": rows}, file, indent=2)
 
-    comm = Enlist(result.control)[0].comm
+    comm = next((c.comm for c in Enlist(result.control) if isinstance(c, FIELDS)), fd.COMM_WORLD)
     on_root(comm, write, lambda cause: InputError(f"{path} cannot be written ({cause})."))
 
 
@@ -52,11 +53,17 @@ def write_vtk(result: Result, path: str | os.PathLike[str]) -> None:
         raise ImportError('write_vtk needs the package "vtk", which the extra "paraview" installs.')
     if Path(path).suffix != ".pvd":
         raise InputError(f"ParaView output goes to a .pvd file, not to {Path(path).name!r}.")
-    mesh = Enlist(result.control)[0].subfunctions[0].function_space().mesh()
+    fields = [f for f in (*Enlist(result.control), result.state) if isinstance(f, FIELDS)]
+    spaces = [V for f in fields for V in f.function_space() if V.mesh().topological_dimension]
+    if not spaces:
+        raise InputError("This result has only numbers, and no field to write. Use write_history.")
+    mesh = spaces[0].mesh()
     with stop_annotating():
         named = []
         for name in (*_FIELDS, "state", "adjoint"):
-            functions = Enlist(getattr(result, name) or [])
+            functions = [
+                as_function(f, mesh) for f in Enlist(getattr(result, name)) if f is not None
+            ]
             parts = [part for function in functions for part in function.subfunctions]
             for i, part in enumerate(parts):
                 if part.function_space().mesh() is mesh:  # one file holds one mesh
@@ -68,4 +75,6 @@ def _copy(function: Any, name: str) -> Any:
     space = function.function_space()
     if is_real(space):
         return fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0), name=name).assign(function)
-    return fd.Function(space.collapse(), name=name).assign(function)
+    if not is_nodal(space):
+        function = embedded(function)
+    return fd.Function(function.function_space().collapse(), name=name).assign(function)

@@ -16,6 +16,7 @@ from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from .arrays import is_real
+from .controls.elements import as_function, is_nodal
 from .errors import InputError
 from .solver.result import Result
 
@@ -36,11 +37,18 @@ def plot_control(result: Result, ax: Any = None, *, index: int = 0, part: int = 
     """
     controls = Enlist(result.control)
     with stop_annotating():
-        if all(is_real(control.function_space()) for control in controls):
+        if not -len(controls) <= index < len(controls):
+            raise InputError(f"index must be from 0 to {len(controls) - 1}, not {index}.")
+        if all(map(_is_number, controls)) or isinstance(controls[index], float):
             return _plot_numbers(result, ax)
-        ax = _plot_field(_scalar(controls[index], part), ax, "$u$")
+        control = _scalar(as_function(controls[index], None), part)
+        ax = _plot_field(control, ax, "$u$")
         handles = []
-        for name, label, style, colour in _SETS:
+        has_sets = (
+            isinstance(controls[index], fd.Function)
+            and control.function_space().mesh().topological_dimension
+        )
+        for name, label, style, colour in _SETS if has_sets else ():
             indicator = _scalar(Enlist(getattr(result, name))[index], part)
             if indicator.dat.data_ro.any():
                 handles.append(_outline(indicator, ax, label, style, colour))
@@ -78,6 +86,10 @@ def plot_convergence(
     if any(results):
         ax.legend(frameon=False)
     return ax
+
+
+def _is_number(control: Any) -> bool:
+    return isinstance(control, float) or is_real(control.function_space())
 
 
 def _new_axes() -> Any:
@@ -118,7 +130,7 @@ def _scalar(function: Any, part: int) -> Any:
         )
     if mesh.comm.size > 1:
         raise InputError("Figures are drawn on one rank only. In parallel, use export.write_vtk.")
-    if not index and not is_real(field.function_space()):
+    if not index and is_nodal(field.function_space()) and not is_real(field.function_space()):
         return field
     degree = field.ufl_element().embedded_superdegree
     return fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(
@@ -127,8 +139,13 @@ def _scalar(function: Any, part: int) -> Any:
 
 
 def _plot_field(function: Any, ax: Any, label: str) -> Any:
-    ax = ax or _new_axes()
-    if function.function_space().mesh().geometric_dimension == 1:
+    ax, mesh = ax or _new_axes(), function.function_space().mesh()
+    if mesh.topological_dimension == 0:
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+        x, y = points if len(points) == 2 else (points[0], function.dat.data_ro)
+        ax.figure.colorbar(ax.scatter(x, y, c=function.dat.data_ro), ax=ax, label=label)
+        return ax
+    if mesh.geometric_dimension == 1:
         fdplt.plot(function, axes=ax, edgecolor="black")
         ax.set(xlabel="$x$", ylabel=label)
         return ax
@@ -181,11 +198,17 @@ def _connected_samples(function: Any) -> tuple[Any, ...]:
 
 def _plot_numbers(result: Result, ax: Any) -> Any:
     ax = ax or _new_axes()
-    values = np.array([float(control) for control in Enlist(result.control)])
+    values = np.array([float(control) for control in Enlist(result.control) if _is_number(control)])
     ax.plot(values, color="black", marker="o", markersize=3, linewidth=1)
     handles = []
     for name, label, _, colour in _SETS:
-        at = np.flatnonzero([float(indicator) for indicator in Enlist(getattr(result, name))])
+        at = np.flatnonzero(
+            [
+                float(indicator)
+                for indicator in Enlist(getattr(result, name))
+                if _is_number(indicator)
+            ]
+        )
         if at.size:
             handles += ax.plot(at, values[at], "o", color=colour, label=label)
     ax.set(xlabel="control", ylabel="$u$")

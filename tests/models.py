@@ -36,7 +36,9 @@ def convection():
     """A nonsymmetric Jacobian, with Dirichlet values that are not zero."""
     V, x0, x1 = square()
     u, y, v = Function(V).assign(0.5), Function(V), TestFunction(V)
-    F = (inner(grad(y), grad(v)) + (3 * y.dx(0) + y * y.dx(1) + exp(y) + u * y - 4 * x0) * v) * dx
+    F = (inner(grad(y), grad(v)) + (3 * y.dx(0) + y * y.dx(1) + exp(y) + u * y - 4 * x0) * v) * dx(
+        degree=4
+    )
     bcs = [DirichletBC(V, 1 + x1, 1), DirichletBC(V, 0.5, 3)]
     solve(F == 0, y, bcs, solver_parameters=TIGHT)
     return ReducedFunctional(tracking(y, u, x0), Control(u))

@@ -15,7 +15,7 @@ from pyadjoint import Tape, set_working_tape, stop_annotating
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.problem import bounded_problem
-from firedrake_bilinear.controls.space import ControlSpace
+from firedrake_bilinear.controls.space import ControlSpace, check_controls
 from firedrake_bilinear.controls.start import problem_bounds, start_vector
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.newton.objective import Objective
@@ -102,12 +102,13 @@ def check_tape(
     names = [name for name in _ADVICE if model or "model" not in name]
     errors, advice = dict.fromkeys(names, math.inf), dict(_ADVICE)
     with stop_annotating(), tape_preserved(rf):
-        space = ControlSpace(
-            [control.control for control in rf.controls], [None] * len(rf.controls)
-        )
-        box = Box(*problem_bounds(problem, space), np.zeros(space.size))
-        u, recorded = start_vector(taped_controls(rf), space), taped_value(rf)
+        controls = [control.control for control in rf.controls]
+        check_controls(controls)
+        recorded = taped_value(rf)
         functional = choose_functional(rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET)
+        space = ControlSpace(controls, [None] * len(controls), functional.comm)
+        box = Box(*problem_bounds(problem, space), np.zeros(space.size))
+        u = start_vector(taped_controls(rf), space)
         objective = Objective(functional, space, box)
         try:
             value = objective.value(u)

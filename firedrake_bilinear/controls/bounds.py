@@ -12,9 +12,10 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from firedrake_bilinear.arrays import Array, is_real, owned_entries
+from firedrake_bilinear.arrays import Array, is_real, owned_entries, repeat
 from firedrake_bilinear.errors import InputError
 
+from .elements import is_nodal
 from .space import ControlSpace, Field
 
 
@@ -64,7 +65,7 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
                 f"{name} has shape {values.shape}, but the control's values have shape "
                 f"{V.value_shape}. Give nodal values as a Function."
             )
-        return np.tile(values.ravel(), size // values.size)
+        return repeat(values.ravel(), size)
     if not isinstance(bound, ufl.core.expr.Expr):
         raise InputError(
             f"{name} is a {type(bound).__name__}. "
@@ -84,7 +85,10 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
             f"{name} has shape {bound.ufl_shape}, but the control's values have {V.value_shape}."
         )
     if not is_real(V):
-        return owned_entries(fd.Function(V).interpolate(bound))
+        function = fd.Function(V)
+        return owned_entries(
+            function.interpolate(bound) if is_nodal(V) else function.project(bound)
+        )
     try:
         return np.full(size, float(bound))
     except (TypeError, ValueError) as error:

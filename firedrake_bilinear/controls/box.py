@@ -20,6 +20,10 @@ class Sets:
     value: Array
     slope: Array
 
+    def differs_from(self, other: Sets) -> Mask:
+        moved = np.where(self.inactive, self.slope != other.slope, self.value != other.value)
+        return moved | (self.inactive != other.inactive)
+
 
 @dataclass(frozen=True)
 class Box:
@@ -40,6 +44,25 @@ class Box:
         at_kink = (shrunk == 0) & (self.l1_weight > 0)
         inactive = (self.lower < shrunk) & (shrunk < self.upper) & ~at_kink
         return Sets(inactive, self.project(shrunk), self.l1_weight * np.sign(shrunk))
+
+    def without_jumps(self, old: Sets, new: Sets) -> Sets:
+        """Let each node move only to a neighbouring set.
+
+        For small ν the plain update can throw nodes from one bound to the other and back.
+        Here a node leaves a bound by becoming inactive, and changes sign by way of zero.
+        """
+        released = ~old.inactive & (new.value != old.value)
+        side = np.where(old.value == 0, np.sign(new.value), np.sign(old.value))
+        crossing = old.inactive & (old.slope * new.slope < 0) & (self.lower < 0) & (self.upper > 0)
+        return Sets(
+            inactive=(new.inactive | released) & ~crossing,
+            value=np.where(crossing, 0.0, new.value),
+            slope=np.where(released, self.l1_weight * side, new.slope),
+        )
+
+    def nearest(self, x: Array, sets: Sets) -> Array:
+        """``x`` within the bounds, and on the side of zero on which ``sets`` have each node."""
+        return self.project(np.where(sets.inactive & (x * sets.slope < 0), 0.0, x))
 
     def _shrink(self, q: Array, nu: Array) -> Array:
         if not self.l1_weight.any():

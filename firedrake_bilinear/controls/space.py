@@ -1,4 +1,4 @@
-"""The controls as one distributed vector, with the lumped mass as its inner product.
+"""The controls as one distributed vector, with a diagonal mass as its inner product.
 
 A vector is the array of the entries that this rank owns, in PETSc's layout: control after
 control, field after field, with each ``R`` value on rank 0 alone.
@@ -9,24 +9,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
+from pyadjoint import AdjFloat
 
-from firedrake_bilinear.arrays import Array, Mask, is_real, owned_entries
+from firedrake_bilinear.arrays import FIELDS, Array, Mask, owned_entries, read
 from firedrake_bilinear.errors import InputError
 
-_NODAL_FAMILIES = {
-    "Lagrange",
-    "Q",
-    "Discontinuous Lagrange",
-    "DQ",
-    "Real",
-    "Kong-Mulder-Veldhuizen",
-}
+from .elements import nodal_mass, phases
 
 
 @dataclass(frozen=True)
@@ -39,52 +33,106 @@ class Field:
     entries: slice
 
 
-class ControlSpace:
-    """``measures`` says where each control acts; ``None`` is its whole mesh."""
-
-    def __init__(self, controls: Sequence[Any], measures: Sequence[Any]) -> None:
-        if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+def check_controls(controls: Sequence[Any]) -> None:
+    if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+        raise InputError("Bounds need real numbers, but this Firedrake was built for complex ones.")
+    for i, control in enumerate(controls):
+        if not isinstance(control, (*FIELDS, AdjFloat)):
             raise InputError(
-                "Bounds need real numbers, but this Firedrake was built for complex ones."
+                f"Control {i} is a {type(control).__name__}, which pyadjoint does not "
+                "differentiate. "
+                'For one number, use an AdjFloat or Function(FunctionSpace(mesh, "R", 0)).'
             )
-        for i, control in enumerate(controls):
-            _check_control(i, control)
-        self.spaces = [control.function_space() for control in controls]
-        self.names = [control.name() for control in controls]
-        self.comm = self.spaces[0].comm
+
+
+class ControlSpace:
+    """``measures`` says where each control acts; ``None`` is its whole mesh.
+
+    ``comm`` matters only if every control is a number.
+    """
+
+    def __init__(self, controls: Sequence[Any], measures: Sequence[Any], comm: Any = None) -> None:
+        check_controls(controls)
+        self._controls = list(controls)
+        self.comm = next((c.comm for c in controls if isinstance(c, FIELDS)), comm or fd.COMM_WORLD)
+        self.spaces = [self._space_of(control) for control in controls]
         self.fields: list[Field] = []
         self.size = 0
         for i, space in enumerate(self.spaces):
             for part, V in enumerate(space):
                 start, self.size = self.size, self.size + V.dof_dset.layout_vec.local_size
                 self.fields.append(Field(i, part, V, slice(start, self.size)))
-        masses: dict[Any, Array] = {}  # the controls of a time loop share theirs
+        weights: dict[Any, tuple[Array, float]] = {}  # the controls of a time loop share theirs
+        masses, volumes = [], []
         for field in self.fields:
-            measure = measures[field.control]
-            if (field.space, id(measure)) not in masses:
-                masses[field.space, id(measure)] = _lumped_mass(field.space, measure)
-        self.mass = np.concatenate([masses[f.space, id(measures[f.control])] for f in self.fields])
+            control = controls[field.control]
+            measure = None if isinstance(control, float) else measures[field.control]
+            if (key := (field.space, id(measure))) not in weights:
+                weights[key] = nodal_mass(field.space, measure)
+            mass, volume = weights[key]
+            is_dual = isinstance(control, fd.Cofunction)
+            masses.append(
+                np.divide(1, mass, out=np.zeros_like(mass), where=mass > 0) if is_dual else mass
+            )
+            volumes.append(volume)
+        self.mass, self.volumes = np.concatenate(masses), np.array(volumes)
         #: The nodes that the measures reach. The others have no mass and never move.
         self.support = self.mass > 0
-        self.volume = self.sum(self.mass)
+        self.volume = float(self.volumes.sum())
+        self._extent = self.mass * self.spread_fields(self.volumes / self.sum_by_field(self.mass))
 
-    def read(self, functions: Sequence[Any]) -> Array:
-        """The vector of one Function or Cofunction for each control."""
-        return np.concatenate([owned_entries(function) for function in functions])
+    def _space_of(self, control: Any) -> Any:
+        if isinstance(control, float):
+            return self._numbers
+        return (
+            control.function_space().dual()
+            if isinstance(control, fd.Cofunction)
+            else control.function_space()
+        )
 
-    def write(self, vector: Array, functions: Sequence[Any]) -> Sequence[Any]:
-        start = 0
-        for function in functions:
-            with function.dat.vec_wo as vec:
-                vec.array[:] = vector[start : start + vec.local_size]
-                start += vec.local_size
-        return functions
+    @cached_property
+    def _numbers(self) -> Any:
+        """The space in which an ``AdjFloat`` is kept."""
+        mesh = fd.UnitIntervalMesh(
+            self.comm.size, name="firedrake_bilinear_numbers", comm=self.comm
+        )
+        return fd.FunctionSpace(mesh, "R", 0)
+
+    def entries_of(self, control: int) -> slice:
+        fields = [field.entries for field in self.fields if field.control == control]
+        return slice(fields[0].start, fields[-1].stop)
+
+    def read(self, values: Sequence[Any]) -> Array:
+        """The vector of one Function, Cofunction or number for each control."""
+        return np.concatenate(
+            [
+                owned_entries(v) if isinstance(v, FIELDS) else read(v)[: self.comm.rank == 0]
+                for v in values
+            ]
+        )
+
+    def write(self, vector: Array, targets: Sequence[Any]) -> list[Any]:
+        """``targets``, one for each control, filled from ``vector``. Numbers are made anew."""
+        start, filled = 0, []
+        for target in targets:
+            if isinstance(target, float):
+                size = int(self.comm.rank == 0)
+                target = AdjFloat(self.comm.allreduce(float(vector[start : start + size].sum())))
+            else:
+                with target.dat.vec_wo as vec:
+                    size = vec.local_size
+                    vec.array[:] = vector[start : start + size]
+            start += size
+            filled.append(target)
+        return filled
 
     def functions(self, vector: Array | Mask, prefix: str = "") -> list[Any]:
-        """New Functions that hold ``vector``."""
-        pairs = zip(self.spaces, self.names, strict=True)
-        functions = [fd.Function(space, name=prefix + name) for space, name in pairs]
-        return list(self.write(np.asarray(vector, dtype=float), functions))
+        """New objects like the controls that hold ``vector``."""
+        targets = [
+            c if isinstance(c, float) else fd.Function(c.function_space(), name=prefix + c.name())
+            for c in self._controls
+        ]
+        return self.write(np.asarray(vector, dtype=float), targets)
 
     def spread(self, values: Sequence[float]) -> Array:
         """The vector that has one value for each control."""
@@ -130,98 +178,15 @@ class ControlSpace:
         return math.sqrt(self.dot(vector, vector))
 
     def measure(self, mask: Mask) -> float:
-        return self.sum(self.mass[mask])
+        return self.sum(self._extent[mask])
 
     def noise(self, seed: int = 0) -> Array:
         """Pseudo-random entries in [−1, 1] that do not depend on how the mesh is partitioned."""
-        vector, phases = np.empty(self.size), {}
-        for number, field in enumerate(self.fields):
-            if field.space not in phases:
-                positions = node_positions(field.space)
-                weights = np.sqrt([2.0, 3.0, 5.0])[: positions.shape[1]]
-                components = np.arange(field.space.block_size)
-                phases[field.space] = ((positions @ weights)[:, None] + 0.37 * components).ravel()
-            phase = phases[field.space] + 1 + math.sqrt(7) * number % 1 + math.sqrt(11) * seed % 1
-            vector[field.entries] = np.sin(2.1e4 * phase**2)
-        return vector
+        offsets = [math.sqrt(7) * number % 1 for number in range(len(self.fields))]
+        phase = self._phases + 1 + self.spread_fields(offsets) + math.sqrt(11) * seed % 1
+        return np.sin(2.1e4 * phase**2)
 
-
-def node_positions(space: Any, normalise: bool = True) -> Array:
-    """A point for each owned node of ``space`` that tells it from every other node."""
-    mesh = space.mesh()
-    if is_real(space):
-        return np.zeros((int(space.comm.rank == 0), mesh.geometric_dimension))
-    element = _scalar_element(space.ufl_element())
-    position = fd.SpatialCoordinate(mesh)
-    if element.sobolev_space != ufl.H1 and element.embedded_superdegree > 0:
-        # Discontinuous nodes may coincide, so each is pulled towards the centre of its cell.
-        centre = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(position)
-        position = 0.75 * position + 0.25 * centre
-    # On a periodic mesh a node has several positions, and the largest is the same for all ranks.
-    is_periodic = mesh.coordinates.ufl_element().sobolev_space != ufl.H1
-    options = {"access": fd.op2.MAX} if is_periodic else {}
-    nodes = fd.assemble(fd.interpolate(position, fd.VectorFunctionSpace(mesh, element), **options))
-    points = owned_entries(nodes).reshape(-1, mesh.geometric_dimension)
-    if not normalise:
-        return points
-    low = np.min(space.comm.allgather(points.min(axis=0, initial=math.inf)), axis=0)
-    high = np.max(space.comm.allgather(points.max(axis=0, initial=-math.inf)), axis=0)
-    return np.asarray((points - low) / (np.max(high - low) or 1.0))
-
-
-def _scalar_element(element: Any) -> Any:
-    is_blocked = isinstance(element, fd.VectorElement | fd.TensorElement)
-    return element.sub_elements[0] if is_blocked else element
-
-
-def _is_nodal(element: Any) -> bool:
-    if isinstance(element, fd.TensorProductElement):
-        return all(_is_nodal(factor) for factor in element.factor_elements)
-    return bool(element.family() in _NODAL_FAMILIES and element.degree() <= 1)
-
-
-def _check_control(i: int, control: Any) -> None:
-    if not isinstance(control, fd.Function):
-        raise InputError(
-            f"Control {i} is a {type(control).__name__}, but a control must be a Function. "
-            'For one number, use Function(FunctionSpace(mesh, "R", 0)).'
-        )
-    for space in control.function_space():
-        if not _is_nodal(element := _scalar_element(space.ufl_element())):
-            raise InputError(
-                f"Control {i} has the element {element}, whose nodal values do not bound it and "
-                "whose lumped mass need not be positive. Use P1, Q1, DG0, DG1 or R, or vector or "
-                "mixed spaces of them."
-            )
-
-
-def _lumped_mass(space: Any, measure: Any) -> Array:
-    test = fd.TestFunction(space.collapse() if space.index is not None else space)
-    integrand = sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
-    if measure is None:
-        return owned_entries(fd.assemble(integrand * fd.dx))
-    if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
-        raise InputError(f"measure must be a UFL measure such as ds or dx(2), not {measure!r}.")
-    kinds = {integral.integral_type() for integral in (integrand * measure).integrals()}
-    if any(kind.startswith("interior_facet") for kind in kinds):
-        integrand = fd.avg(integrand)
-    form = integrand * measure
-    if form.ufl_domains() != (space.mesh(),):
-        raise InputError("The measure is on another mesh than its control. Use the control's mesh.")
-    try:
-        mass = owned_entries(fd.assemble(form))
-    except (LookupError, ValueError) as error:
-        raise InputError(f"The measure {measure} names no part of the mesh: {error}") from error
-    largest = space.comm.allreduce(mass.max(initial=0.0), MPI.MAX)
-    if largest <= 0:
-        raise InputError(f"The measure {measure} is empty on this mesh. Check its marker.")
-    if kinds != {"cell"}:
-        mass[np.abs(mass) < 1e-13 * largest] = (
-            0  # the rounding of basis functions that vanish there
-        )
-    if space.comm.allreduce(bool((mass < 0).any()), MPI.LOR):
-        raise InputError(
-            f"Some nodes of {space.ufl_element()} have negative mass on {measure}. "
-            'Use P1, DG0, or DG1 with variant="equispaced".'
-        )
-    return mass
+    @cached_property
+    def _phases(self) -> Array:
+        of_space = cache(phases)
+        return np.concatenate([of_space(field.space) for field in self.fields])

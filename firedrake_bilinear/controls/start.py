@@ -2,35 +2,83 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.arrays import FIELDS, Array
+from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError
 
 from .bounds import read_bounds
 from .box import Box
-from .space import ControlSpace
+from .elements import entries_bound_it, is_bernstein, is_nodal, scalar_element
+from .space import ControlSpace, Field
 
 
 def start_vector(point: Sequence[Any], space: ControlSpace) -> Array:
+    """``Control.update`` may have left a number in the place of a Function."""
     pairs = zip(space.spaces, point, strict=True)
-    u = space.read([v if _lies_in(v, V) else fd.Function(V).assign(v) for V, v in pairs])
+    u = space.read(
+        [
+            v
+            if isinstance(v, FIELDS) and v.ufl_element() == V.ufl_element()
+            else fd.Function(V).assign(v)
+            for V, v in pairs
+        ]
+    )
     if space.any(~np.isfinite(u)):
         raise InputError("The starting control is not finite. Set one with Control.update().")
     return u
 
 
-def _lies_in(value: Any, space: Any) -> bool:
-    return isinstance(value, fd.Function) and value.function_space() == space
-
-
 def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
     pairs = problem.bounds or [(None, None)] * len(space.spaces)
-    return read_bounds(space, *zip(*pairs, strict=True))
+    lower, upper = read_bounds(space, *zip(*pairs, strict=True))
+    varied = _varied(problem.reduced_functional)
+    for field in _bounded_fields(space, lower, upper):
+        if not (is_nodal(field.space) or is_bernstein(field.space)):
+            if field.control in varied:
+                raise InputError(
+                    f"Control {field.control} has the element {scalar_element(field.space)}, whose "
+                    "entries are not values, so they cannot be bounded. Leave its bounds out, "
+                    "or use a Lagrange or a Bernstein element."
+                )
+            lower[field.entries], upper[field.entries] = -math.inf, math.inf
+    return lower, upper
+
+
+def check_nonsmooth_terms(problem: Any, space: ControlSpace, l1_weights: Sequence[float]) -> None:
+    """Refuse bounds and L¹ costs that make no sense, and say if bounds hold only at the nodes."""
+    for field in space.fields:
+        if l1_weights[field.control] and not (is_nodal(field.space) or is_bernstein(field.space)):
+            raise InputError(
+                f"l1_weight needs a nodal element, and control {field.control} has "
+                f"{scalar_element(field.space)}."
+            )
+    varied = _varied(problem.reduced_functional)
+    for field in _bounded_fields(space, *problem_bounds(problem, space)):
+        if field.control in varied and not entries_bound_it(field.space):
+            warnings.warn(
+                f"The bounds of control {field.control} hold at its nodes, and the function may "
+                'overshoot between them. With the element "Bernstein" they hold everywhere.',
+                BoundsAtNodesWarning,
+                stacklevel=3,
+            )
+            return
+
+
+def _bounded_fields(space: ControlSpace, lower: Array, upper: Array) -> list[Field]:
+    counts = space.sum_by_field(np.isfinite(lower) | np.isfinite(upper))
+    return [field for field, count in zip(space.fields, counts, strict=True) if count]
+
+
+def _varied(rf: Any) -> Sequence[int]:
+    rf = getattr(rf, "local_reduced_functional", rf)
+    return getattr(rf, "derivative_components", None) or range(len(rf.controls))
 
 
 def start_and_box(
@@ -40,7 +88,7 @@ def start_and_box(
     rf, count = problem.reduced_functional, len(space.spaces)
     lower, upper = problem_bounds(problem, space)
     u = np.clip(start_vector(point, space), lower, upper)
-    varied = getattr(rf, "derivative_components", None) or range(count)
+    varied = _varied(rf)
     is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
     return u, Box(
         np.where(is_free, lower, u), np.where(is_free, upper, u), space.spread(l1_weights)

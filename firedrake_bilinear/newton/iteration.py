@@ -5,15 +5,16 @@ Each algorithm yields its iterates from u₀ on, and ends with one that is ``con
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.controls.metric import DiagonalMetric
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.controls.metric.base import Metric
 
 from . import thresholds
-from .inactive_system import InactiveSystem
+from .model.inactive_system import InactiveSystem
 from .objective import Objective
 from .safeguard import Safeguard
 from .stopping import Tolerance
@@ -28,12 +29,25 @@ class Iterate:
     control: Array
     value: float  # with the L¹ cost
     gradient: Array
+    sets: Sets
     residual: float
     tolerance: float = 0.0  # on the residual
     step: float | None = None  # δ of the step that led here
     cg_iterations: int = 0  # of that step
     safeguard: Safeguard = Safeguard()  # for the next step
     converged: bool = False
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How a run measures: steps in ``metric``, and the residual in ``gauge``."""
+
+    metric: Metric
+    gauge: Metric
+    #: How many directions of H to remember. With none, H is taken to be close to the metric.
+    rank: int = 0
+    #: The Hessian actions that finding the metric took.
+    pairs: Sequence[tuple[Array, Array]] = ()
 
 
 class Newton:
@@ -44,19 +58,28 @@ class Newton:
     #: What the first evaluation asks of the tape.
     ACCURACY: dict[str, Any] = {"state": thresholds.ROUNDING}
 
-    def __init__(self, objective: Objective, metric: DiagonalMetric, tolerance: float) -> None:
+    def __init__(self, objective: Objective, geometry: Geometry, tolerance: Tolerance) -> None:
         self.objective, self.space, self.box = objective, objective.space, objective.box
-        self.metric = metric
-        self.tolerance = Tolerance(self.space, tolerance)
-        self.system = InactiveSystem(self.space, metric.nu)
+        self.metric, self.gauge = geometry.metric, geometry.gauge
+        self.tolerance = tolerance
+        self.system = InactiveSystem(self.space, self.metric.nu)
+
+    def success(self, at: Iterate) -> str:
+        is_early = at.tolerance < at.residual <= self.tolerance.enough
+        return "the residual has fallen by relative_tolerance" if is_early else self.SUCCESS
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         raise NotImplementedError
 
     def iterate(self, u: Array, value: float, gradient: Array) -> Iterate:
-        step = u - self.metric.gradient_step(u, gradient)
-        tolerance = self.tolerance.at(u, value, step, self.metric.tikhonov)
-        return Iterate(u, value, gradient, self.space.norm(step), tolerance)
+        projection = self.gauge.project(u, gradient)
+        step = u - projection.control
+        tolerance = self.tolerance.at(u, value, step, self.gauge.tikhonov)
+        return Iterate(u, value, gradient, projection.sets, self.space.norm(step), tolerance)
+
+    def preconditioner(self, nodes: Mask) -> Callable[[Array], Array] | None:
+        """An approximate inverse of H on ``nodes``, if a multiple of the identity will not do."""
+        return None
 
     def _accept(self, old: Iterate, new: Iterate) -> Iterate:
         self.objective.accept(new.gradient)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -35,6 +36,7 @@ class Objective:
         self.functional, self.space, self.box, self.sign = functional, space, box, sign
         #: Why Hessian actions come from differences of derivatives, if they do.
         self.hessian_fault: str | None = functional.hessian_fault
+        self.on_action: Callable[[], None] | None = None
         self._arguments = space.functions(np.zeros(space.size))
         #: The accepted point, and the gradient there.
         self.centre = self.centre_gradient = np.zeros(0)
@@ -59,6 +61,8 @@ class Objective:
 
     def hessian(self, direction: Array) -> Array:
         """The Hessian action at the accepted point."""
+        if self.on_action:
+            self.on_action()
         if self.hessian_fault is None:
             try:
                 return self._unwrap(self.functional.hessian(self._wrap(direction)), "Hessian")
@@ -122,7 +126,7 @@ class Objective:
         return action
 
     def _wrap(self, vector: Array) -> Any:
-        return self.functional.controls.delist(list(self.space.write(vector, self._arguments)))
+        return self.functional.controls.delist(self.space.write(vector, self._arguments))
 
     def _unwrap(self, duals: Any, name: str) -> Array:
         gradient = self.sign * self.space.riesz(self.space.read(Enlist(duals)))

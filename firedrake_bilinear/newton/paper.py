@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from . import thresholds
-from .inactive_system import NegativeCurvature
 from .iteration import Iterate, Newton
+from .model.inactive_system import NegativeCurvature
 
 
 class PaperNewton(Newton):
@@ -26,7 +26,7 @@ class PaperNewton(Newton):
         yield now
         while not now.converged:
             u = now.control
-            sets = self.metric.sets(u, now.gradient)
+            sets = now.sets
             held = np.where(sets.inactive, u, sets.value)
             b = -(now.gradient + sets.slope + objective.hessian(held - u)) * sets.inactive
             problem = (
@@ -47,5 +47,7 @@ class PaperNewton(Newton):
             is_large = self.space.norm(u) >= thresholds.ORDER_ONE[0]
             is_still = new.step < thresholds.PAPER_TOLERANCE
             is_still &= is_large or new.residual <= new.tolerance
-            now = replace(new, converged=is_still or unchanged)
+            now = replace(
+                new, converged=is_still or unchanged or new.residual < self.tolerance.enough
+            )
             yield now

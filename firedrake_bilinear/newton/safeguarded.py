@@ -11,9 +11,10 @@ from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
 from . import thresholds
-from .inactive_system import NegativeCurvature
 from .iteration import Iterate, Newton, Stalled
-from .model_step import ModelStep, QuadraticModel
+from .model.inactive_system import NegativeCurvature
+from .model.passes import QuadraticModel
+from .model.point import ModelStep
 from .safeguard import Progress, Safeguard, Trial
 
 
@@ -31,10 +32,12 @@ class SafeguardedNewton(Newton):
     The metric enters through ``_minimise_model``, and what is minimised through ``_try``.
     """
 
+    LOOSEST_FORCING = thresholds.LOOSEST_FORCING
+
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
         now, progress = start, Progress(start.value, start.residual, start.residual, start.residual)
         while True:
-            now = replace(now, converged=now.residual <= now.tolerance)
+            now = replace(now, converged=now.residual <= self._goal(now))
             yield now
             if now.converged:
                 return
@@ -81,17 +84,22 @@ class SafeguardedNewton(Newton):
             return Stalled(_WALL.format(failure))
         return Stalled(self.objective.functional.find_wrong_derivative() or _NOISE)
 
+    def _goal(self, now: Iterate) -> float:
+        return max(now.tolerance, self.tolerance.enough)
+
     def _forcing(self, now: Iterate, progress: Progress, size: float) -> float:
         """The factor by which this step should cut the residual."""
         # If quadratic convergence can make this step the last, a rough one would waste a solve.
         expected = now.residual * (now.residual / progress.previous_residual) ** 2
-        rough = min(thresholds.LOOSEST_FORCING, now.residual / size)
-        enough = thresholds.INNER_SHARE * now.tolerance / now.residual
-        return max(0.0 if expected <= now.tolerance else rough, enough, thresholds.TIGHTEST_FORCING)
+        rough = min(self.LOOSEST_FORCING, now.residual / size)
+        enough = thresholds.INNER_SHARE * self._goal(now) / now.residual
+        return max(
+            0.0 if expected <= self._goal(now) else rough, enough, thresholds.TIGHTEST_FORCING
+        )
 
     def _set_accuracy(self, now: Iterate) -> None:
         """Ask of the tape only the digits that the tolerance can use."""
-        size = self.space.norm(now.control) + self.space.norm(now.gradient / self.metric.nu)
+        size = self.space.norm(now.control) + self.space.norm(now.gradient / self.gauge.nu)
         needed = max(thresholds.ADJOINT_SHARE * now.tolerance / size, thresholds.TIGHTEST_ADJOINT)
         self.objective.functional.set_accuracy(
             state=min(needed, thresholds.ROUNDING), adjoint=min(needed, thresholds.LOOSEST_ADJOINT)

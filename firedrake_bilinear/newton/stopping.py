@@ -14,11 +14,14 @@ from . import thresholds
 
 
 class Tolerance:
-    """``absolute`` holds as it stands for a control of order one, and otherwise as a ratio."""
+    """``absolute`` holds as it stands for a control of order one, and otherwise as a ratio.
+
+    A residual of ``enough`` ends the run too, for users who stop early on purpose.
+    """
 
     def __init__(self, space: ControlSpace, absolute: float) -> None:
-        self._space, self._given = space, absolute
-        self._volumes = space.sum_by_field(space.mass)
+        self._space, self._given, self.enough = space, absolute, 0.0
+        self._volumes = space.volumes
         self._floors = np.zeros(len(space.fields))
 
     def at(self, u: Array, value: float, step: Array, tikhonov: Sequence[float]) -> float:

@@ -50,6 +50,28 @@ LEAST_COUPLING = 0.1
 #: A projection shorter than this share of the step is not worth a Hessian action.
 NEGLIGIBLE_PROJECTION = 0.01
 
+# The memory of past Hessian actions
+
+#: Relative eigenvalues of a Gram matrix below which steps, and vectors, count as dependent.
+INDEPENDENT_STEPS, INDEPENDENT_VECTORS = 1e-8, 1e-12
+#: Less curvature than this share of the metric's is not learnt.
+LEAST_CURVATURE = 1e-6
+#: The least |log| of the ratio to the metric for which a direction is kept.
+WORTH_KEEPING = 0.03
+#: The directions that are kept, if the memory budget allows.
+MEMORY_RANK = 100
+#: Hessian actions in one iteration: while the model is doubtful, and once it is faithful.
+#: Little is lost by stopping, for the next iteration remembers them.
+EARLY_ACTIONS, LATE_ACTIONS = 8, 25
+#: The factor by which the model's residual falls at least. Rough steps are cheap here.
+LOOSEST_LEARNING = 0.3
+#: CG that has left the bounds stops for new masks once its residual has fallen by this factor.
+PASS_REDUCTION = 0.1
+#: An action that will be used again gets this share of the model's error.
+LEARNT_SHARE = 1e-3
+#: Where the curvatures spread further, J has no floor to measure the residual by.
+ILL_POSED = 1e3
+
 # Step 2: the shift. Agreement is the change in J over the change that the model predicted.
 
 POOR_AGREEMENT, GOOD_AGREEMENT, CLOSE_AGREEMENT = 0.25, 0.75, 0.95

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -12,9 +13,10 @@ from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 
-from firedrake_bilinear.arrays import is_real
+from firedrake_bilinear.arrays import FIELDS, is_real
+from firedrake_bilinear.controls.elements import embedded, is_nodal, restore_embedded
 from firedrake_bilinear.controls.problem import bounded_problem
-from firedrake_bilinear.errors import InputError, NotConvergedError
+from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError, NotConvergedError
 from firedrake_bilinear.solver.interface import SemismoothNewtonSolver, start_from
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
@@ -51,13 +53,16 @@ def coarse_to_fine(
         rf = problem.reduced_functional
         guesses = taped_solutions(rf)
         # The solver reads the tape's record first, before the coarser level overwrites it.
-        solver = SemismoothNewtonSolver(
-            problem, {**defaults, **(parameters or {})}, measure=measure
-        )
+        with warnings.catch_warnings():
+            if result is not None:
+                warnings.simplefilter("ignore", BoundsAtNodesWarning)
+            solver = SemismoothNewtonSolver(
+                problem, {**defaults, **(parameters or {})}, measure=measure
+            )
         if result is not None:
             with stop_annotating():
                 pairs = zip(Enlist(result.control), rf.controls, strict=True)
-                start_from(solver, [_prolong(u, c.control.function_space()) for u, c in pairs])
+                start_from(solver, [_finer_control(u, control) for u, control in pairs])
                 carry_states(coarser, rf, _prolong)
         try:
             solver.solve()
@@ -92,13 +97,21 @@ def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
     problem = (
         built if isinstance(built, OptimizationProblem) else bounded_problem(built, None, None)
     )
-    for control in problem.reduced_functional.controls:
-        spaces = (
-            control.control.function_space() if isinstance(control.control, fd.Function) else ()
-        )
-        if any(space.mesh() is not mesh for space in spaces):
-            raise InputError("build(mesh) must put its controls on the mesh that it is given.")
+    fields = [
+        c.control for c in problem.reduced_functional.controls if isinstance(c.control, FIELDS)
+    ]
+    spaces = [V for field in fields for V in field.function_space() if not is_real(V)]
+    if spaces and not any(_lies_on(V.mesh(), mesh) for V in spaces):
+        raise InputError("build(mesh) must put its controls on the mesh that it is given.")
     return problem, defaults
+
+
+def _finer_control(coarse: Any, control: Any) -> Any:
+    if isinstance(coarse, float):
+        return coarse
+    is_function = isinstance(coarse, fd.Function)
+    finer = _prolong(coarse, control.control.function_space()) if is_function else None
+    return control.tape_value() if finer is None else finer
 
 
 def _prolong(coarse: Any, space: Any) -> Any:
@@ -112,7 +125,22 @@ def _prolong(coarse: Any, space: Any) -> Any:
         elif old is new:
             target.assign(source)
         elif first is not None and first is second and low < high:
-            fd.prolong(source, target)
+            _prolong_field(source, target)
         else:
             return None
     return fine
+
+
+def _prolong_field(source: Any, target: Any) -> None:
+    if is_nodal(source.function_space()):
+        fd.prolong(source, target)
+    else:  # through a nodal space that holds it
+        coarse = embedded(source)
+        fine = fd.Function(coarse.function_space().reconstruct(mesh=target.function_space().mesh()))
+        fd.prolong(coarse, fine)
+        restore_embedded(fine, target)
+
+
+def _lies_on(mesh: Any, parent: Any) -> bool:
+    """Whether it is ``parent``, a part of it, or a set of points."""
+    return mesh.topological_dimension == 0 or parent in mesh.submesh_ancestors

@@ -22,9 +22,15 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from firedrake_bilinear.arrays import Array, is_real, owned_entries
+from firedrake_bilinear.arrays import Array, is_real, owned_entries, write
+from firedrake_bilinear.controls.elements import (
+    embedded,
+    is_nodal,
+    node_positions,
+    restore_embedded,
+)
 from firedrake_bilinear.controls.matching import match
-from firedrake_bilinear.controls.space import ControlSpace, Field, node_positions
+from firedrake_bilinear.controls.space import ControlSpace, Field
 from firedrake_bilinear.errors import CheckpointError
 from firedrake_bilinear.newton.safeguard import Safeguard
 from firedrake_bilinear.ranks import on_root
@@ -173,9 +179,12 @@ class Checkpoint:
         }
 
     def _carry(self, function: Any, space: Any) -> Array:
-        known, wanted = (
-            node_positions(V, normalise=False) for V in (function.function_space(), space)
-        )
+        if not is_nodal(space):
+            there = embedded(function)
+            here = fd.Function(there.function_space().reconstruct(mesh=space.mesh()))
+            write(here, self._carry(there, here.function_space()))
+            return owned_entries(restore_embedded(here, fd.Function(_plain(space))))
+        known, wanted = (node_positions(V) for V in (function.function_space(), space))
         values = owned_entries(function).reshape(-1, space.block_size)
         same_dimension = known.shape[1] == wanted.shape[1]
         carried = match(self._space.comm, known, values, wanted) if same_dimension else None

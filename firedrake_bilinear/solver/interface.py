@@ -19,24 +19,27 @@ from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.checks.certificate import Certificate, certify
 from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.controls.metric import DiagonalMetric
+from firedrake_bilinear.controls.metric.diagonal import DiagonalMetric
+from firedrake_bilinear.controls.metric.given import read_metric
 from firedrake_bilinear.controls.problem import bounded_problem, one_each
-from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.controls.start import problem_bounds, start_and_box
+from firedrake_bilinear.controls.space import ControlSpace, check_controls
+from firedrake_bilinear.controls.start import check_nonsmooth_terms, start_and_box
 from firedrake_bilinear.errors import (
     EvaluationError,
     InputError,
     NotConvergedError,
     OptimisationError,
 )
-from firedrake_bilinear.newton.iteration import Iterate, Newton
+from firedrake_bilinear.newton.iteration import Geometry, Iterate, Newton
+from firedrake_bilinear.newton.learning import LearningNewton
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.paper import PaperNewton
 from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
-from firedrake_bilinear.newton.spectrum import estimate_tikhonov
+from firedrake_bilinear.newton.stopping import Tolerance
 from firedrake_bilinear.tape import choose_functional, taped_controls
 
 from .checkpoint import Checkpoint, Saved
+from .geometry import choose_geometry
 from .parameters import Parameters
 from .result import Result
 from .run import Run
@@ -51,7 +54,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     ``measure`` says where each control acts, such as ``ds`` or ``dx(2)``. ``callback`` gets the
     result so far at each iterate, and stops the solve by returning ``True``. ``checkpoint`` is a
     file to save each iterate to, and to resume from. Parameters are also read from PETSc's
-    options under ``options_prefix``. docs/reference.md lists them.
+    options under ``options_prefix``. docs/reference.md lists them. ``metric`` replaces the one that is read from the tape.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         callback: Callback | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         options_prefix: str | None = None,
+        metric: Any = None,
     ) -> None:
         _check_problem(problem, callback)
         super().__init__(problem, parameters)
@@ -71,12 +75,21 @@ class SemismoothNewtonSolver(OptimizationSolver):
         rf = problem.reduced_functional
         self._settings = settings = Parameters.read(parameters, options_prefix, len(rf.controls))
         measures = one_each("measure", measure, len(rf.controls))
+        metrics = one_each("metric", metric, len(rf.controls))
+        if metric is not None and (settings.tikhonov or settings.algorithm == "paper"):
+            raise InputError(
+                'metric takes the place of ν, so it goes neither with "tikhonov" nor with the paper\'s algorithm.'
+            )
+        check_controls([control.control for control in rf.controls])
         with stop_annotating():
-            self._space = ControlSpace([control.control for control in rf.controls], measures)
-            problem_bounds(problem, self._space)  # to refuse bad bounds before the tape is read
             self._functional = choose_functional(
                 rf, fast=settings.fast_tape, memory_budget=settings.memory_budget
             )
+            self._space = self._control_space(measures)
+            check_nonsmooth_terms(problem, self._space, settings.l1_weight)
+            self._metrics = [
+                read_metric(m, i, self._space) for i, m in enumerate(metrics) if m is not None
+            ]
         self._functional.findings.announce()
         _report_unused(self._functional.unused_controls, len(rf.controls))
         self._checkpoint = None
@@ -99,7 +112,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             try:
                 succeeded = run.go(self._settings.max_iterations, self._observe)
             except KeyboardInterrupt:
-                run.end(run.newton.SUCCESS if run.latest.converged else _INTERRUPTED)
+                run.end(run.newton.success(run.latest) if run.latest.converged else _INTERRUPTED)
                 raise
         if not succeeded:
             raise NotConvergedError(run.result)
@@ -126,6 +139,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
             finally:
                 self._functional.publish()
                 self._functional.release()
+                if self._run:
+                    self._run.newton.metric.release()
                 PETSc.garbage_cleanup(self._space.comm)
 
     def _begin(self) -> Run:
@@ -136,17 +151,23 @@ class SemismoothNewtonSolver(OptimizationSolver):
             u = box.project(saved.control)
         sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
         objective = Objective(self._functional, self._space, box, sign)
-        method = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
+        method: type[Newton] = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
         self._functional.set_accuracy(**method.ACCURACY)
         try:
             value, gradient = objective.start_at(u)
             objective.verify_hessian()
             if checkpoint and saved and not checkpoint.confirm(saved, sign * value):
                 saved = None
-            newton = method(objective, self._metric(objective, saved), settings.tolerance)
+            known = saved.tikhonov if saved and not self._found_support else None
+            geometry = choose_geometry(objective, settings, self._metrics, known)
         except EvaluationError as error:
             raise self._failure_at_start(objective, u, error) from error
+        tolerance = Tolerance(self._space, settings.tolerance)
+        newton = (LearningNewton if geometry.rank else method)(objective, geometry, tolerance)
         start = newton.iterate(u, value, gradient)
+        tolerance.enough = (
+            settings.relative_tolerance * (saved.history[0] if saved else start).residual
+        )
         prints = not settings.quiet and self._space.comm.rank == 0 and self._functional.is_leader
         if saved:
             return Run(newton, replace(start, safeguard=saved.safeguard), saved.history, prints)
@@ -156,24 +177,38 @@ class SemismoothNewtonSolver(OptimizationSolver):
         point = taped_controls(self.problem.reduced_functional)
         return start_and_box(self.problem, point, self._space, self._settings.l1_weight)
 
-    def _metric(self, objective: Objective, saved: Saved | None) -> DiagonalMetric:
-        if given := self._settings.tikhonov:
-            tikhonov = [given[field.control] for field in self._space.fields]
-        else:
-            tikhonov = saved.tikhonov if saved else estimate_tikhonov(objective)
-        return DiagonalMetric(self._space, objective.box, tikhonov)
+    def _control_space(self, measures: list[Any]) -> ControlSpace:
+        """A control with no measure gets the one that the tape shows, unless it has an L¹ cost."""
+        rf, weights = self.problem.reduced_functional, self._settings.l1_weight
+        supports = self._functional.supports()
+        distinct: dict[str, Any] = {}  # controls on the same measure share their mass
+        found = [
+            given is None and not weight and support is not None
+            for given, weight, support in zip(measures, weights, supports, strict=True)
+        ]
+        self._found_support = any(found)
+        for i in np.flatnonzero(found):
+            measures[i] = distinct.setdefault(str(supports[i]), supports[i])
+        return ControlSpace([c.control for c in rf.controls], measures, self._functional.comm)
 
     def _failure_at_start(self, objective: Objective, u: Array, error: Exception) -> Exception:
         metric = DiagonalMetric(self._space, objective.box, [math.nan] * len(self._space.fields))
-        nowhere = Iterate(u, math.nan, np.zeros_like(u), math.nan)
-        self._run = Run(Newton(objective, metric, self._settings.tolerance), nowhere, [], False)
+        nowhere = Iterate(
+            u, math.nan, np.zeros_like(u), objective.box.sets(u, np.ones_like(u)), math.nan
+        )
+        self._run = Run(
+            Newton(objective, Geometry(metric, metric), Tolerance(self._space, 1.0)),
+            nowhere,
+            [],
+            False,
+        )
         self._run.end(f"the model fails at the starting control ({error}). Start from another one")
         return NotConvergedError(self._run.result)
 
     def _observe(self, run: Run) -> bool:
         """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
         if self._checkpoint:
-            at, tikhonov = run.latest, run.newton.metric.tikhonov
+            at, tikhonov = run.latest, run.newton.gauge.tikhonov
             self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.safeguard))
         if self._callback is None:
             return False
@@ -203,6 +238,7 @@ def semismooth_newton(
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     options_prefix: str | None = None,
+    metric: Any = None,
 ) -> Result:
     """Minimise ``rf`` in one call. A bound may also be a Constant or a UFL expression."""
     solver = SemismoothNewtonSolver(
@@ -212,6 +248,7 @@ def semismooth_newton(
         callback=callback,
         checkpoint=checkpoint,
         options_prefix=options_prefix,
+        metric=metric,
     )
     solver.solve()
     assert solver.result

@@ -26,6 +26,7 @@ class Parameters:
     tikhonov: tuple[float, ...] | None
     l1_weight: tuple[float, ...]
     tolerance: float = 1e-8
+    relative_tolerance: float = 0.0
     max_iterations: int = 100
     algorithm: str = "safeguarded"
     quiet: bool = False
@@ -63,6 +64,12 @@ def number(name: str, value: Any, zero: bool = False, hint: str = "") -> float:
     if not (0 < result < math.inf or (zero and result == 0)):
         kind = "zero or a positive number" if zero else "a positive number"
         raise InputError(f"{name} must be {kind}, not {value!r}.{hint}")
+    return result
+
+
+def _fraction(name: str, value: Any) -> float:
+    if (result := 0.0 if value is None else number(name, value, zero=True)) >= 1:
+        raise InputError(f"{name} must be below 1, not {value!r}.")
     return result
 
 
@@ -105,6 +112,7 @@ def _options(prefix: str | None, names: list[str]) -> dict[str, Any]:
 _TIKHONOV_HINT = " It is the ν of the cost ν/2 ‖u‖² on the tape; leave it out to have it estimated."
 _CHECKS: dict[str, Any] = {
     "tolerance": number,
+    "relative_tolerance": _fraction,
     "max_iterations": _count,
     "algorithm": _algorithm,
     "quiet": _flag,

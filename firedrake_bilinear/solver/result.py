@@ -50,6 +50,7 @@ class Result:
     tikhonov: Any
     tape: str  # which path computed the derivatives, and why
     work: Work
+    metric: str = ""  # in which the masks and the residual were found
     doubts: tuple[str, ...] = ()  # about whether the tape is the model
 
     @property
@@ -72,6 +73,7 @@ class Result:
                 f"  iterations  {self.iterations}",
                 f"  sets        {sets}",
                 f"  work        {work}",
+                f"  metric      {self.metric}",
                 f"  derivatives {self.tape}",
                 *(f"  in doubt    {doubt}" for doubt in self.doubts),
             ]
@@ -84,7 +86,7 @@ def summarise(
     """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
     objective = newton.objective
     space, box, functional = objective.space, objective.box, objective.functional
-    sets = newton.metric.sets(at.control, at.gradient)
+    sets = at.sets
     active = ~sets.inactive & space.support
     lower = active & (sets.value == box.lower)
     upper = active & (sets.value == box.upper) & ~lower
@@ -98,7 +100,7 @@ def summarise(
     fault = objective.hessian_fault
     differences = f"; Hessian actions from differences of derivatives, because {fault}"
     largest_nu = [0.0] * len(space.spaces)
-    for field, value in zip(space.fields, newton.metric.tikhonov, strict=True):
+    for field, value in zip(space.fields, newton.gauge.tikhonov, strict=True):
         largest_nu[field.control] = max(largest_nu[field.control], value)
     return Result(
         control=functions(at.control, ""),
@@ -121,5 +123,6 @@ def summarise(
         tikhonov=functional.controls.delist(largest_nu),
         tape=functional.description + (differences if fault else ""),
         work=replace(functional.work),
+        metric=newton.gauge.description,
         doubts=tuple(functional.findings.doubts),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,8 @@ from firedrake_bilinear.newton.iteration import Iterate, Newton, Stalled
 
 from .result import Record, Result, summarise
 
+#: The Hessian actions, or the seconds, after which an iteration shows that it is alive.
+SILENT_ACTIONS, SILENT_SECONDS = 30, 20
 _HEADER = f"{'j':>3}  {'objective':<23}  {'residual':<8}  {'step':<8}  {'CG':>3}  solves"
 
 
@@ -20,7 +23,7 @@ class Run:
     def __init__(self, newton: Newton, start: Iterate, history: list[Record], prints: bool) -> None:
         self.newton, self.latest, self.history = newton, start, history
         self._prints = prints
-        self._counted = (0, 0)
+        self._counted, self._last_line = (0, 0, 0), (time.monotonic(), 0)
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
 
@@ -28,7 +31,9 @@ class Run:
     def result(self) -> Result:
         """Made on demand: its Functions, seven for each control, can cost as much as a sweep."""
         if self._result is None:
-            reason = self.newton.SUCCESS if self.latest.converged else "still iterating"
+            reason = (
+                self.newton.success(self.latest) if self.latest.converged else "still iterating"
+            )
             self._result = summarise(
                 self.newton, self.latest, self.history, reason, self._last_solve
             )
@@ -40,6 +45,7 @@ class Run:
         ``observe`` sees each iterate, and returns whether to stop there.
         """
         self.say(_HEADER)
+        self.newton.objective.on_action = self._show_progress
         iterates = enumerate(self.newton.iterates(self.latest))
         while True:
             try:
@@ -54,7 +60,9 @@ class Run:
             if (is_asked := observe(self)) or iterate.converged or count >= max_iterations:
                 break
         if iterate.converged or is_asked:
-            self.end(self.newton.SUCCESS if iterate.converged else "the callback asked to stop")
+            self.end(
+                self.newton.success(iterate) if iterate.converged else "the callback asked to stop"
+            )
             return True
         self.end(
             f"max_iterations ({max_iterations}) was reached at a residual of "
@@ -63,6 +71,7 @@ class Run:
         return False
 
     def end(self, reason: str) -> None:
+        self.newton.objective.on_action = None
         work = replace(self.newton.objective.functional.work)
         self._result = replace(self.result, reason=reason, work=work)
         self.say(f"{'Converged' if self.latest.converged else 'Stopped'}: {reason}.")
@@ -70,6 +79,19 @@ class Run:
     def say(self, line: str) -> None:
         if self._prints:
             print(line, flush=True)
+            self._last_line = (
+                time.monotonic(),
+                self.newton.objective.functional.work.hessian_actions,
+            )
+
+    def _show_progress(self) -> None:
+        """Within a long iteration. Only what is printed depends on the time."""
+        (then, before), actions = (
+            self._last_line,
+            self.newton.objective.functional.work.hessian_actions,
+        )
+        if actions - before >= SILENT_ACTIONS or time.monotonic() - then >= SILENT_SECONDS:
+            self.say(f"     ... {actions - self._counted[2]} Hessian actions in this iteration")
 
     def _add(self, iterate: Iterate) -> None:
         objective = self.newton.objective
@@ -89,7 +111,7 @@ class Run:
             step = f"{iterate.step:.2e}  {iterate.cg_iterations:3}"
         self._last_solve = objective.functional.last_solve()
         self.latest, self.history, self._result = iterate, history, None
-        self._counted = (work.evaluations, work.newton_steps)
+        self._counted = (work.evaluations, work.newton_steps, work.hessian_actions)
         self.say(
             f"{len(history) - 1:3}  {record.objective:< 23.16e}  {record.residual:.2e}  {step:13}"
             f"  {record.state_solves:6}"

@@ -6,15 +6,16 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
 
 from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
@@ -49,7 +50,7 @@ class FastFunctional(AbstractReducedFunctional):
             timeline = Timeline(rf.tape, controls, [rf.functional.block_variable])
             refuse_lost_solutions(timeline)
             program, self.findings = read_program(timeline, self._workspace)
-        self._program = program
+        self._program, self.comm = program, timeline.comm
         self._sweeps = Sweeps(program.steps, program.controls, program.targets)
         self._functional, active = program.targets[0], self._sweeps.active
         used = {*program.targets, *(v for step in active for v in step.inputs)}
@@ -180,6 +181,18 @@ class FastFunctional(AbstractReducedFunctional):
         """Free the factorisations. A later call makes them again."""
         self._workspace.release()
 
+    def supports(self) -> list[Any]:
+        """For each control the measure on which it acts, or ``None`` for its whole mesh."""
+        from .structure.support import support_of
+
+        return [support_of(control, self._sweeps.active) for control in self._program.controls]
+
+    def regulariser(self) -> Any:
+        """The terms of J that reach the controls without the model's solves."""
+        from .structure.regulariser import Regulariser
+
+        return Regulariser(self._program.controls, self._sweeps.active, self._sweep)
+
     def find_wrong_derivative(self) -> str | None:
         """Test each kind of step at the accepted point, and name the first that is wrong."""
         self.restore()
@@ -187,7 +200,7 @@ class FastFunctional(AbstractReducedFunctional):
             self._workspace.accuracy, self._adjoint_at = Accuracy(), None
             for step in one_of_each(self._sweeps.active):
                 is_tight = loosest_tolerance(step.block) <= LOOSE
-                if error := is_tight and step_error(step, self._program.timeline.comm, shift=0.0):
+                if error := is_tight and step_error(step, self.comm, shift=0.0):
                     return wrong_derivative(step.block, error)
         return None
 
@@ -208,9 +221,11 @@ class FastFunctional(AbstractReducedFunctional):
             yield
 
     def _check_controls(self, values: Any) -> None:
-        spaces = [control.control.function_space() for control in self.controls]
-        if [isinstance(v, fd.Function) and v.function_space() for v in values] != spaces:
-            raise InputError("Give one Function for each control, in the control's space.")
+        def kind(value: Any) -> Any:
+            return value.function_space() if isinstance(value, FIELDS) else isinstance(value, Real)
+
+        if list(map(kind, values)) != [kind(control.control) for control in self.controls]:
+            raise InputError("Give one value for each control, a Function in the control's space.")
 
     def _ensure_value(self) -> None:
         if self._functional.value is None:
@@ -228,8 +243,8 @@ class FastFunctional(AbstractReducedFunctional):
         duals = [v.wrap(getattr(v, attribute), dual=True) for v in self._program.controls]
         if not apply_riesz:
             return duals
-        maps = [control.riesz_map or "L2" for control in self.controls]
-        return [dual.riesz_representation(riesz) for dual, riesz in zip(duals, maps, strict=True)]
+        pairs = zip(self.controls, duals, strict=True)
+        return [c.control._ad_convert_riesz(dual, riesz_map=c.riesz_map) for c, dual in pairs]
 
     def _store(self) -> None:
         controls = set(self._program.controls)
@@ -268,7 +283,7 @@ def _check_supported(rf: Any) -> None:
         raise Unrecognised("the tape has a checkpoint schedule")
     if "firedrake" in rf.tape._package_data:
         raise Unrecognised("the tape keeps its states on disk")
-    if not all(isinstance(control.control, fd.Function) for control in rf.controls):
-        raise Unrecognised("a control is not a Function")
+    if not all(isinstance(control.control, (*FIELDS, float)) for control in rf.controls):
+        raise Unrecognised("a control is neither a Function nor a number")
     if not isinstance(rf.functional, float):
         raise InputError("The functional must be a number, such as assemble() of a 0-form.")

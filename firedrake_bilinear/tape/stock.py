@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import firedrake as fd
 from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
+from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.errors import InputError, OptimisationError
 
 from .guards.findings import Findings
@@ -41,6 +43,7 @@ class StockFunctional:
         self._local = getattr(rf, "local_reduced_functional", rf)
         self._tape = getattr(self._local, "tape", None)
         self._blocks = list(self._tape.get_blocks()) if self._tape else []
+        self.comm = fd.COMM_WORLD
         self._meshes: list[Any] = []  # the block variables of those that no control moves
         self._accepted: Any = None
         self._current: Any = None
@@ -85,7 +88,9 @@ class StockFunctional:
         with self._sweep():
             invalidate_jacobians(self._blocks)
             value = float(self.rf(values))
-        self._current = self.controls.delist([v.copy(deepcopy=True) for v in Enlist(values)])
+        self._current = self.controls.delist(
+            [copy.deepcopy(v) if isinstance(v, FIELDS) else v for v in Enlist(values)]
+        )
         return value
 
     def derivative(self) -> Any:
@@ -125,6 +130,12 @@ class StockFunctional:
     def last_solve(self) -> tuple[Any, Any]:
         return None, None
 
+    def supports(self) -> list[Any]:
+        return [None] * len(self.controls)
+
+    def regulariser(self) -> Any:
+        """The stock tape does not show one."""
+
     def find_wrong_derivative(self) -> str | None:
         """Test the derivative at the accepted point, and say where it goes wrong."""
         if self._audit is None or self._accepted is None:
@@ -157,6 +168,7 @@ class StockFunctional:
         """Run the guards, and return the controls that J ignores."""
         controls = [control.block_variable for control in self.controls]
         timeline = Timeline(self._tape, controls, [self._local.functional.block_variable])
+        self.comm = timeline.comm
         refuse_lost_solutions(timeline)
         nodes = {
             n

@@ -192,9 +192,9 @@ def test_bad_problems_are_refused():
         SemismoothNewtonSolver(rf)
     with pytest.raises(InputError, match='is a Constant.*"R"'):
         semismooth_newton(ReducedFunctional(rf.functional, Control(Constant(1.0))))
-    u = Function(FunctionSpace(V.mesh(), "P", 2))
-    with pytest.raises(InputError, match="P1, Q1, DG0, DG1 or R"):
-        semismooth_newton(ReducedFunctional(assemble(u**2 * dx), Control(u)))
+    u = Function(FunctionSpace(V.mesh(), "RT", 1))
+    with pytest.raises(InputError, match="cannot be bounded"):
+        semismooth_newton(ReducedFunctional(assemble(u**2 * dx), Control(u)), 0, 1)
 
 
 def test_a_functional_that_ignores_a_control_says_so():

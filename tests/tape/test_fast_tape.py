@@ -13,10 +13,10 @@ from firedrake_bilinear import (
     BilinearControlProblem,
     FastReducedFunctional,
     InputError,
+    matrices,
     semismooth_newton,
 )
 from firedrake_bilinear.problems.example import paper_example
-from firedrake_bilinear.tape.solve import solver_options
 
 LIKE_STOCK = [
     models.convection,
@@ -256,7 +256,7 @@ def test_a_real_block_in_the_state():
 
 def test_multigrid_is_chosen_for_a_large_3d_problem(monkeypatch):
     direct = paper_example(UnitCubeMesh(8, 8, 8)).solve()
-    monkeypatch.setitem(solver_options.MULTIGRID_FROM, 3, 100)
+    monkeypatch.setitem(matrices.MULTIGRID_FROM, 3, 100)
     problem = paper_example(UnitCubeMesh(8, 8, 8))
     result = problem.solve()
     assert direct.work.factorisations > 0 == result.work.factorisations

@@ -50,6 +50,16 @@ class InterpolationTemplate(Template):
         fd.assemble(fd.interpolate(one * ones, self.space, **self._options), tensor=target)
         return ~np.isnan(read(target))
 
+    @property
+    def has_matrix(self) -> bool:
+        """Whether Firedrake can assemble its derivatives, and gets what the function computes."""
+        is_whole = not (self._needs_cells or self._options) and len(self.space) == 1
+        mesh = self.space.mesh() if is_whole else None
+        return is_whole and self._mesh in (mesh, getattr(mesh, "_parent_mesh", None))
+
+    def _as_matrix(self, derivative: Any) -> Any:
+        return None if derivative is None else fd.interpolate(derivative, self.space)
+
     def _differentiable(self, terminal: Any, expression: Any) -> Any:
         return as_coefficient(terminal, self._mesh)
 

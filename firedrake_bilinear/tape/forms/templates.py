@@ -51,6 +51,7 @@ class Template:
         self.adjoint: dict[int, Kernel] = {}
         self.second: dict[int, Kernel] = {}
         self.is_linear = True
+        self._matrices: dict[tuple[int, ...], Any] = {}
 
     def differentiate(self, forced: Sequence[int], unknown: int | None = None) -> None:
         """Derive the kernels. For an equation's ``unknown``, ∂⟨g, μ⟩ is left to the Jacobian."""
@@ -62,6 +63,23 @@ class Template:
             first_order = None if i == unknown else self._gradient(i, self.second_weight)
             self.adjoint[i] = self._dual((gradient, self.weight))
             self.second[i] = self._dual((curvature, self.weight), (first_order, self.second_weight))
+
+    def bilinear(self, i: int) -> Any:
+        """∂ᵢg as a symbolic matrix, or ``None``."""
+        if (i,) not in self._matrices:
+            trial = fd.TrialFunction(self.slots[i].placeholder.function_space())
+            self._matrices[i,] = self._as_matrix(self._derivative(self.expression, i, trial))
+        return self._matrices[i,]
+
+    def hessian(self, i: int, j: int) -> Any:
+        """∂ⱼ∂ᵢg of a number g as a bilinear form, or ``None``."""
+        if (i, j) not in self._matrices:
+            trial = fd.TrialFunction(self.slots[j].placeholder.function_space())
+            self._matrices[i, j] = self._derivative(self._derivative(self.expression, i), j, trial)
+        return self._matrices[i, j]
+
+    def _as_matrix(self, derivative: Any) -> Any:
+        return derivative
 
     def load(self, values: Sequence[Array | None]) -> None:
         for slot, entries in zip(self.slots, values, strict=True):

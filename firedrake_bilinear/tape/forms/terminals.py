@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
 
@@ -52,3 +53,10 @@ class _WithoutEmptyChoices(MultiFunction):
         if vanishes(first) and vanishes(second):
             return first
         return self.reuse_if_untouched(node, condition, first, second)
+
+
+def has_derivatives(expression: Any, of: Any = None) -> bool:
+    """Whether it holds a spatial derivative, of the terminal ``of`` if that is given."""
+    nodes = unique_pre_traversal(expand_derivatives(expression))
+    gradients = (node for node in nodes if isinstance(node, ufl.classes.Grad))
+    return any(of is None or any(t is of for t in traverse_unique_terminals(g)) for g in gradients)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import firedrake as fd
 import ufl
 
@@ -59,6 +61,8 @@ def satisfies(step: SolveStep, y: Array) -> bool:
     )
     if size <= max(asked, min(MARGIN * asked, 1e-6 * first)):
         return True
+    if first == 0:  # the solution is zero, and y is what the solver left of its start
+        return norm(y) <= MARGIN * KSP_RTOL * math.sqrt(equation.space.dim())
     shaken = step.defect(y * (1 + 1e-6 * equation.linearisation.probe))
     if size <= ROUNDING_OF_EQUATION * norm(shaken - defect) / 1e-6:
         return True

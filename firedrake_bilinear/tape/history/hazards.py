@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -38,37 +38,32 @@ def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
     for node in block.get_dependencies():
         if isinstance(node.output, fd.DirichletBC):
             _refuse_stale_condition(block, node, timeline)
-            listed.update(n for n in [node.checkpoint] if n is not None)
         elif node in timeline.moved and _broadcasts_in_parallel(block, node.output):
             raise InputError(
                 "In parallel Firedrake gets the derivative of f.assign(number) wrong, "
                 f"{_CANNOT_HELP}. Use f.interpolate(number)."
             )
-    in_conditions = {
-        id(t) for bc in conditions(block) for v in boundary_values(bc) for t in sources_in(v)
-    }
     fields = (node.output for node in block.get_dependencies() if isinstance(node.output, FIELDS))
-    for item in (*fields, *timeline.operands(block)):
-        source = timeline.source(item, block)
-        hidden = [node for node in source.nodes if node not in listed]
-        is_stale = source.is_lost or any(not timeline.is_current(node) for node in hidden)
-        is_constant = isinstance(item, fd.Constant)
-        if is_stale or not timeline.moved.isdisjoint(hidden) or (is_constant and hidden):
-            where, mend = (
-                "a sum of forms, a matrix or a component",
-                "Assign it to a Function of its own, and use that in one plain form",
-            )
-            if is_constant:
-                where, mend = "a form", 'Use a Function in FunctionSpace(mesh, "R", 0)'
-            elif id(item) in in_conditions:
-                where, mend = (
-                    "an expression in a DirichletBC",
-                    "Interpolate it into a Function first",
-                )
-            raise InputError(
-                f"In {describe(block)}, {name_of(item)!r} changes with the control or in time, but "
-                f"Firedrake does not follow it inside {where}, {_CANNOT_HELP}. {mend}."
-            )
+    for item in (*fields, *(item for part in expressions(block) for item in sources_in(part))):
+        if isinstance(item, fd.Constant):
+            advice = "a form", 'Use a Function in FunctionSpace(mesh, "R", 0)'
+        else:
+            advice = "a sum of forms, a matrix or a view", "Use a Function of its own, in one form"
+        _refuse_hidden_change(item, listed, block, timeline, *advice)
+
+
+def _refuse_hidden_change(
+    item: Any, listed: Container[Any], block: Any, timeline: Timeline, where: str, mend: str
+) -> None:
+    """A block reads the live value of whatever it does not list."""
+    source = timeline.source(item, block)
+    hidden = [node for node in source.nodes if node not in listed]
+    is_stale = source.is_lost or not all(map(timeline.is_current, hidden))
+    if is_stale or not timeline.moved.isdisjoint(hidden):
+        raise InputError(
+            f"In {describe(block)}, {name_of(item)!r} changes with the control or in time, but "
+            f"Firedrake does not follow it inside {where}, {_CANNOT_HELP}. {mend}."
+        )
 
 
 def _refuse_dropped_options(block: Any, timeline: Timeline) -> None:
@@ -100,6 +95,9 @@ def _refuse_stale_condition(block: Any, node: Any, timeline: Timeline) -> None:
             f"{_CANNOT_HELP}. Give the condition one Function, and assign() to that."
         )
     value = node.checkpoint
+    for item in sources_in(boundary_values(node.output)[0]):
+        advice = "an expression in a DirichletBC", "Interpolate it into a Function first"
+        _refuse_hidden_change(item, [value], block, timeline, *advice)
     is_changing = value is not None and (value in timeline.moved or not timeline.is_current(value))
     if is_changing and is_solver_object(block):
         raise InputError(

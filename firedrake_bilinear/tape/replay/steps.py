@@ -116,6 +116,9 @@ class PointwiseStep(Step):
             return np.array([self.output.layout.sum(values)])
         return values
 
+    def slope(self, i: int) -> Array:
+        return self._fill(self._evaluate(self._slopes[i]) if i in self._slopes else 0.0)
+
     def forward(self) -> None:
         self.output.value = self._fill(self._evaluate(self._formula))
 

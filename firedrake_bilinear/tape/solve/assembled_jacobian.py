@@ -11,10 +11,11 @@ from petsctools import OptionsManager
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.matrices import set_up_preconditioner
 
 from .failures import is_breakdown
 from .linearisation import Linearisation
-from .solver_options import CHOLMOD, MUMPS_CHOLESKY, PETSC_CHOLESKY, is_direct
+from .solver_options import is_direct
 from .workspace import Workspace, same_point
 
 #: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
@@ -160,23 +161,13 @@ class AssembledJacobian:
         try:
             with PETSc.Log.Event("BilinearFactorise"), self._manager.inserted_options():
                 pc.setReusePreconditioner(False)
-                pc.setUp()
-                pc.setUpOnBlocks()
+                is_sound = set_up_preconditioner(pc, options)
                 pc.setReusePreconditioner(True)
         except PETSc.Error as error:
             if not is_breakdown(error):
                 raise
-            if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
-                for event in ("MatCholFctrNum", "PCSetUp"):
-                    PETSc.Log.Event(event).end()
             return False
-        if pc.getFailedReason():
-            return False
-        if options is MUMPS_CHOLESKY or options is PETSC_CHOLESKY:
-            # These two compute LDLᵀ, which an indefinite matrix may also have.
-            negative, zero, _ = pc.getFactorMatrix().getInertia()
-            return bool(negative == zero == 0)
-        return True
+        return is_sound
 
     def _create_solver(self, options: dict[str, Any]) -> None:
         self._drop_solver()

@@ -6,29 +6,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS, PETSc
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 from petsctools import flatten_parameters
 
-#: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
-MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
-#: Unknowns up to which PETSc's own Cholesky, whose solves take half the time, beats CHOLMOD.
-PETSC_CHOLESKY_UP_TO = {1: float("inf"), 2: 100_000}
+from firedrake_bilinear.matrices import definite_preconditioners
+
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
 
 LU = {"pc_type": "lu", **flatten_parameters({"pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})}
-CHOLMOD = {
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "cholmod",
-    "pc_factor_mat_ordering_type": "nd",
-    "mat_cholmod_final_ll": True,  # LLᵀ, so that an indefinite matrix is reported
-    "mat_cholmod_final_asis": False,
-    "mat_cholmod_print": 0,
-}
-# The two controls make MUMPS count its negative and its zero pivots.
-MUMPS_CHOLESKY = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros of regular meshes
+
 
 _DIRECT = ("lu", "cholesky")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
@@ -102,21 +89,15 @@ class SolverOptions:
             return [chosen if is_whole else {**LU, **chosen}]
         if not looks_definite:
             return [LU]
-        candidates: list[dict[str, Any]] = []
         dimension = space[0].mesh().topological_dimension
-        # Unaided, algebraic multigrid is only dependable for one scalar H¹ field.
-        is_scalar = space.value_size == 1 and space.ufl_element().sobolev_space.name == "H1"
-        if is_scalar and space.dim() >= MULTIGRID_FROM.get(dimension, float("inf")):
-            # In 3D the second coarse operator would fill in, and take a third of the set-up.
-            candidates.append({**MULTIGRID, "pc_gamg_aggressive_coarsening": dimension - 1})
-            if dimension == 3 and space.dim() > DIRECT_UP_TO:
-                return candidates
-        if space.comm.size == 1 and space.dim() <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
-            candidates.append(PETSC_CHOLESKY)
-        elif space.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
-            candidates.append(CHOLMOD)
-        elif PETSc.Sys.hasExternalPackage("mumps"):
-            candidates.append(MUMPS_CHOLESKY)
+        candidates = definite_preconditioners([space], space.dim(), space.comm)
+        if (
+            candidates
+            and candidates[0]["pc_type"] == "gamg"
+            and dimension == 3
+            and space.dim() > DIRECT_UP_TO
+        ):
+            return candidates[:1]
         return [*candidates, LU]
 
 

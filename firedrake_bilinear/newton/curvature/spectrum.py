@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.space import ControlSpace
-
-from .objective import Objective
+from firedrake_bilinear.newton.objective import Objective
 
 #: The Lanczos basis restarts at the first size, keeping that many Ritz vectors as the second.
 BASIS = (40, 10)
@@ -27,8 +27,16 @@ class Ritz:
     error: float  # an eigenvalue lies this close to the smallest value
 
 
-def lanczos(apply: Callable[[Array], Array], start: Array, space: ControlSpace) -> Iterator[Ritz]:
-    """Thick-restart Lanczos in the lumped inner product: one action for each item."""
+def lanczos(
+    apply: Callable[[Array], Array],
+    start: Array,
+    space: ControlSpace,
+    precondition: Callable[[Array], Array] | None = None,
+) -> Iterator[Ritz]:
+    """Thick-restart Lanczos in the lumped inner product: one action for each item.
+
+    With ``precondition`` it is Davidson's method, which a stiff operator needs.
+    """
     basis, images = np.empty((2, BASIS[0], space.size))
     projection = np.zeros((BASIS[0], BASIS[0]))
     size, v = 0, start
@@ -37,6 +45,7 @@ def lanczos(apply: Callable[[Array], Array], start: Array, space: ControlSpace) 
         return np.asarray(space.comm.allreduce(basis[:size] @ (space.mass * vector)))
 
     while True:
+        v = precondition(v) if precondition else v
         for _ in range(2):
             v = v - products(v) @ basis[:size]
         basis[size] = v / space.norm(v)
@@ -55,11 +64,16 @@ def lanczos(apply: Callable[[Array], Array], start: Array, space: ControlSpace) 
             projection[:size, :size] = np.diag(values[:size])
 
 
-def smallest_eigenpair(objective: Objective, nodes: Mask, max_actions: int = 1000) -> Ritz:
+def smallest_eigenpair(
+    objective: Objective,
+    nodes: Mask,
+    precondition: Callable[[Array], Array] | None,
+    max_actions: int = 1000,
+) -> Ritz:
     """Of the Hessian restricted to ``nodes``, which must not be empty."""
     space = objective.space
-    start = _white(space, space.noise()) * nodes
-    steps = lanczos(lambda v: objective.hessian(v) * nodes, start, space)
+    start = white(space, space.noise()) * nodes
+    steps = lanczos(lambda v: objective.hessian(v) * nodes, start, space, precondition)
     for count, ritz in enumerate(islice(steps, max_actions), 1):
         # A rough vector is nearly an eigenvector for ν, so a small error means little at first.
         if count >= 20 and ritz.error <= 1e-4 * abs(ritz.values[0]) + 1e-11 * abs(ritz.values[-1]):
@@ -67,18 +81,25 @@ def smallest_eigenpair(objective: Objective, nodes: Mask, max_actions: int = 100
     return ritz
 
 
-def estimate_tikhonov(objective: Objective) -> list[float]:
-    """ν for each field. The Hessian is ν plus a smoothing operator, so rough vectors see only ν."""
+class Floor(NamedTuple):
+    tikhonov: list[float]  # for each field
+    spread: float = 1.0  # the largest eigenvalue that was seen, over ν
+
+
+def estimate_tikhonov(objective: Objective) -> Floor:
+    """The Hessian is ν plus a smoothing operator, so rough vectors see only ν."""
     space, box = objective.space, objective.box
     u, gradient = objective.centre, objective.centre_gradient
-    probe = _white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
+    probe = white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
     objective.functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
     image = objective.hessian(probe) * (probe != 0)
     probe = probe * (image != 0)
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
         steepest = space.max(np.abs(gradient)) or 1.0
-        return [steepest / space.max(space.magnitude(u, box.upper - box.lower))] * len(space.fields)
+        return Floor(
+            [steepest / space.max(space.magnitude(u, box.upper - box.lower))] * len(space.fields)
+        )
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
     estimates[images == 0] = estimates.max()
     for _ in range(REBALANCINGS if estimates.max() > UNLIKE * estimates.min() else 0):
@@ -91,7 +112,7 @@ def estimate_tikhonov(objective: Objective) -> list[float]:
             break
     nu = space.spread_fields(estimates)
     if space.norm(image / nu - probe) <= 0.5 * space.norm(probe):
-        return [float(nu) for nu in estimates]
+        return Floor([float(nu) for nu in estimates])
 
     # A few large eigenvalues dominate the image. The median of the spectrum ignores them.
     scale = (probe != 0) / np.sqrt(nu)
@@ -100,9 +121,9 @@ def estimate_tikhonov(objective: Objective) -> list[float]:
     magnitudes = np.abs(ritz.values[order])
     median = magnitudes[np.searchsorted(np.cumsum(ritz.weights[order]), 0.5)]
     correction = max(median, 1e-6 * magnitudes[-1]) or 1.0
-    return [float(nu * correction) for nu in estimates]
+    return Floor([float(nu * correction) for nu in estimates], magnitudes[-1] / correction)
 
 
-def _white(space: ControlSpace, noise: Array) -> Array:
+def white(space: ControlSpace, noise: Array) -> Array:
     """Give every node the same weight, however small its cells."""
     return space.riesz(noise * np.sqrt(space.mass))

@@ -6,42 +6,16 @@ price of a few Hessian actions, where a further Newton step would need a state s
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.optimize import brentq
 
 from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.controls.box import Box, Sets
+from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.newton import thresholds
+from firedrake_bilinear.newton.objective import Objective
 
-from . import thresholds
 from .inactive_system import InactiveSystem
-from .objective import Objective
-
-
-@dataclass(frozen=True)
-class ModelStep:
-    control: Array  # within the bounds
-    change: float  # of the model, negative for a descent
-    exhausted: bool = False  # whether the masks were still moving after the last pass
-
-    def descends(self, rounding: float) -> bool:
-        return self.change < 0 or (self.change <= rounding and not self.exhausted)
-
-
-@dataclass(frozen=True)
-class _Point:
-    """A point, which may lie outside the bounds, and the model's gradient there."""
-
-    x: Array
-    gradient: Array
-
-    def towards(self, end: _Point, t: float) -> _Point:
-        if t == 1:  # exactly, so that active nodes stay on their bounds
-            return end
-        return _Point(
-            self.x + t * (end.x - self.x), self.gradient + t * (end.gradient - self.gradient)
-        )
+from .point import ModelStep, Point
 
 
 class QuadraticModel:
@@ -61,7 +35,7 @@ class QuadraticModel:
     ) -> None:
         self._objective, self._system = objective, system
         self._space, self._box = objective.space, objective.box
-        self._centre = _Point(u, gradient)
+        self._centre = Point(u, gradient)
         self._shift, self._nu = shift * system.nu, (1 + shift) * system.nu
         first = self._residual(self._centre)
         self._forcing, self._goal = forcing, forcing * self._space.norm(first)
@@ -74,7 +48,7 @@ class QuadraticModel:
         best = ModelStep(point.x, np.inf)
         for count in range(1, thresholds.MAX_PASSES + 1):
             proposed = box.sets(point.x - point.gradient / self._nu, self._nu)
-            sets = _without_jumps(sets, proposed, box) if sets and is_cycling else proposed
+            sets = box.without_jumps(sets, proposed) if sets and is_cycling else proposed
 
             # Move the active nodes to their bounds, and solve for the inactive ones.
             held = self._move(point, np.where(sets.inactive, point.x, sets.value))
@@ -82,7 +56,7 @@ class QuadraticModel:
             wanted = min(self._forcing * self._scale, thresholds.LOOSEST_FORCING * system.norm(b))
             tolerance = 0.5 * wanted / self._contraction()
             d, image = system.solve(self._hessian, sets.inactive, b, tolerance)
-            newton = _Point(held.x + d, held.gradient + image)
+            newton = Point(held.x + d, held.gradient + image)
             remainder, contraction = space.norm(self._residual(newton)), self._contraction()
             if contraction < 1 and contraction * remainder <= self._goal:
                 step = self._projection(newton)
@@ -125,7 +99,7 @@ class QuadraticModel:
             return 1.0
         return max(coupling, thresholds.LEAST_COUPLING)
 
-    def _projection(self, point: _Point) -> ModelStep:
+    def _projection(self, point: Point) -> ModelStep:
         """The step that ends with the projection formula at ``point``, which takes H for ν."""
         control = self._box.prox(point.x - point.gradient / self._nu, self._nu)
         u, last = self._centre.x, control - point.x
@@ -133,15 +107,15 @@ class QuadraticModel:
         change += self._space.dot(last, point.gradient + self._nu * last / 2)
         return ModelStep(control, change + self._objective.l1_change(u, control))
 
-    def _move(self, point: _Point, x: Array) -> _Point:
+    def _move(self, point: Point, x: Array) -> Point:
         if not self._space.any(x != point.x):
             return point
-        return _Point(x, point.gradient + self._hessian(x - point.x))
+        return Point(x, point.gradient + self._hessian(x - point.x))
 
-    def _residual(self, point: _Point) -> Array:
+    def _residual(self, point: Point) -> Array:
         return point.x - self._box.prox(point.x - point.gradient / self._nu, self._nu)
 
-    def _step_length(self, start: _Point, end: _Point) -> float:
+    def _step_length(self, start: Point, end: Point) -> float:
         """Where on the segment the model's dual function is lowest.
 
         With K = H − ν, the dual's gradient is K times the residual, and it is convex where K
@@ -157,28 +131,11 @@ class QuadraticModel:
             return float(brentq(slope, 0, 1, xtol=1e-10, rtol=1e-6))
         return 1.0
 
-    def _nearest_feasible(self, point: _Point, sets: Sets, settled: bool) -> ModelStep:
+    def _nearest_feasible(self, point: Point, sets: Sets, settled: bool) -> ModelStep:
         space, u = self._space, self._centre.x
-        crossed = sets.inactive & (point.x * sets.slope < 0)
-        control = self._box.project(np.where(crossed, 0.0, point.x))
+        control = self._box.nearest(point.x, sets)
         negligible = thresholds.NEGLIGIBLE_PROJECTION * space.norm(point.x - u)
         if not (settled and space.norm(control - point.x) <= negligible):
             point = self._move(point, control)
         change = space.dot(control - u, (self._centre.gradient + point.gradient) / 2)
         return ModelStep(control, change + self._objective.l1_change(u, control))
-
-
-def _without_jumps(old: Sets, new: Sets, box: Box) -> Sets:
-    """Let each node move only to a neighbouring set.
-
-    For small ν the plain update can throw nodes from one bound to the other and back.
-    Here a node leaves a bound by becoming inactive, and changes sign by way of zero.
-    """
-    released = ~old.inactive & (new.value != old.value)
-    side = np.where(old.value == 0, np.sign(new.value), np.sign(old.value))
-    crossing = old.inactive & (old.slope * new.slope < 0) & (box.lower < 0) & (box.upper > 0)
-    return Sets(
-        inactive=(new.inactive | released) & ~crossing,
-        value=np.where(crossing, 0.0, new.value),
-        slope=np.where(released, box.l1_weight * side, new.slope),
-    )

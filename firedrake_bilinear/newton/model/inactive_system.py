@@ -10,8 +10,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.space import ControlSpace
-
-from . import thresholds
+from firedrake_bilinear.newton import thresholds
 
 _Reason = PETSc.KSP.ConvergedReason
 

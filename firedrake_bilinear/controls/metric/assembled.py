@@ -1,0 +1,148 @@
+"""A sparse matrix R plus σ times the mass, with which PETSc solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+from scipy import sparse
+
+from firedrake_bilinear.arrays import Array, Mask, is_real
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.space import ControlSpace
+from firedrake_bilinear.matrices import (
+    MULTIGRID,
+    definite_preconditioners,
+    on_the_diagonal,
+    petsc_matrix,
+    set_up_preconditioner,
+)
+
+from .base import Metric
+
+#: The relative residual of a solve with multigrid.
+MULTIGRID_RTOL = 1e-9
+
+
+class Indefinite(ArithmeticError):
+    """R + σ M is not positive definite."""
+
+
+class AssembledMetric(Metric):
+    """``rows`` are this rank's rows of R. ``reassemble`` gives them anew, if R changes."""
+
+    def __init__(
+        self,
+        space: ControlSpace,
+        box: Box,
+        tikhonov: list[float],
+        rows: Any,
+        description: str,
+        reassemble: Callable[[], Any] | None = None,
+    ) -> None:
+        super().__init__(space, box, tikhonov)
+        self.description, self._reassemble = description, reassemble
+        self._solvers: list[_BlockSolver] = []
+        self._set_rows(rows)
+
+    def apply(self, v: Array) -> Array:
+        self._x.array[:] = v
+        self._matrix.mult(self._x, self._y)
+        return self.space.riesz(self._y.array_r)
+
+    def solve(self, b: Array, nodes: Mask) -> Array:
+        # One factorisation is kept for all the free nodes, and one for the latest other mask.
+        if not self._solvers:
+            self._solvers = [_BlockSolver(self._matrix, self.space) for _ in range(2)]
+        solver = self._solvers[self.space.any(nodes != self.free)]
+        with PETSc.Log.Event("BilinearMetric"):
+            solver.restrict_to(nodes)
+            rows = np.atleast_2d(b * (self.space.mass * nodes))
+            return np.array([solver.solve(row) for row in rows]).reshape(b.shape)
+
+    def refresh(self) -> bool:
+        if self._reassemble is None:
+            return False
+        old = self._rows
+        try:
+            self._set_rows(self._reassemble())
+        except Indefinite:
+            self._set_rows(old)
+        return True
+
+    def release(self) -> None:
+        for solver in self._solvers:
+            solver.destroy()
+        self._solvers = []
+
+    def _set_rows(self, rows: Any) -> None:
+        space = self.space
+        self.release()
+        weights = space.spread_fields(self.tikhonov) * space.mass + ~space.support
+        mass = on_the_diagonal(sparse.diags_array(weights, format="csr"), space.comm)
+        self._rows, self._matrix = rows, petsc_matrix(rows + mass, space.size, space.comm)
+        self._x, self._y = self._matrix.createVecs()
+        self.nu = np.where(space.support, space.riesz(self._matrix.getDiagonal().array), 1.0)
+        if space.any(self.free & ~(self.nu > 0)):
+            raise Indefinite
+        self.nu = np.where(self.free, self.nu, 1.0)
+        self.solve(np.zeros(space.size), self.free)
+
+
+class _BlockSolver:
+    """Solves with the block of ``matrix`` on a mask. The pattern and its ordering are kept."""
+
+    def __init__(self, matrix: Any, space: ControlSpace) -> None:
+        self._whole, self._space = matrix, space
+        self._nodes: Mask | None = None
+        self._ksp: Any = None
+
+    def restrict_to(self, nodes: Mask) -> None:
+        if self._nodes is not None and not self._space.any(nodes != self._nodes):
+            return
+        if self._ksp is None:
+            self._create()
+        self._whole.copy(self._block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._b.array[:] = nodes
+        self._block.diagonalScale(self._b, self._b)
+        self._block.setDiagonal(self._whole.getDiagonal())
+        self._block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._nodes = None
+        try:
+            with self._manager.inserted_options():
+                is_definite = set_up_preconditioner(self._ksp.pc, self._options)
+        except PETSc.Error as error:
+            raise Indefinite from error
+        if not is_definite:
+            raise Indefinite
+        self._nodes = nodes
+
+    def solve(self, b: Array) -> Array:
+        self._b.array[:] = b
+        if self._options["pc_type"] == "gamg":
+            self._ksp.solve(self._b, self._x)
+        else:
+            self._ksp.pc.apply(self._b, self._x)
+        return self._x.array_r * self._nodes
+
+    def destroy(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+            self._block.destroy()
+
+    def _create(self) -> None:
+        spaces = [field.space for field in self._space.fields if not is_real(field.space)]
+        found = definite_preconditioners(spaces, max(V.dim() for V in spaces), self._space.comm)
+        self._options = found[0] if found else MULTIGRID
+        krylov = {"ksp_type": "cg", "ksp_rtol": MULTIGRID_RTOL, "ksp_atol": 0}
+        self._manager = OptionsManager(
+            {**self._options, **krylov}, options_prefix="firedrake_bilinear_metric"
+        )
+        self._block = self._whole.duplicate(copy=True)
+        self._x, self._b = self._block.createVecs()
+        self._ksp = PETSc.KSP().create(self._block.comm)
+        self._ksp.setOperators(self._block)
+        self._manager.set_from_options(self._ksp)

@@ -1,0 +1,25 @@
+"""ν times the lumped mass, in which the projection acts node by node."""
+
+from __future__ import annotations
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.space import ControlSpace
+
+from .base import Metric, Projection
+
+
+class DiagonalMetric(Metric):
+    def __init__(self, space: ControlSpace, box: Box, tikhonov: list[float]) -> None:
+        super().__init__(space, box, tikhonov)
+        self.nu = space.spread_fields(tikhonov)
+
+    def apply(self, v: Array) -> Array:
+        return self.nu * v
+
+    def solve(self, b: Array, nodes: Mask) -> Array:
+        return b * (nodes / self.nu)
+
+    def project(self, u: Array, gradient: Array) -> Projection:
+        q = u - gradient / self.nu
+        return Projection(self.box.prox(q, self.nu), self.box.sets(q, self.nu))

@@ -1,0 +1,94 @@
+"""Sparse matrices between SciPy and PETSc, and the best solver for a positive definite one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+#: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
+MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
+#: Unknowns up to which PETSc's own Cholesky, whose solves take half the time, beats CHOLMOD.
+PETSC_CHOLESKY_UP_TO = {1: float("inf"), 2: 100_000}
+CHOLMOD = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "pc_factor_mat_ordering_type": "nd",
+    "mat_cholmod_final_ll": True,  # LLᵀ, so that an indefinite matrix is reported
+    "mat_cholmod_final_asis": False,
+    "mat_cholmod_print": 0,
+}
+PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros of regular meshes
+# The last two controls make MUMPS count its negative and its zero pivots.
+MUMPS_CHOLESKY = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+    "mat_mumps_icntl_13": 1,
+    "mat_mumps_icntl_24": 1,
+}
+
+
+def definite_preconditioners(spaces: Sequence[Any], size: int, comm: Any) -> list[dict[str, Any]]:
+    """PETSc's options for a matrix of ``size`` unknowns in each of ``spaces``, best first."""
+    candidates: list[dict[str, Any]] = []
+    dimension = max(space[0].mesh().topological_dimension for space in spaces)
+    # Unaided, algebraic multigrid is only dependable for scalar H¹ fields.
+    is_scalar = all(
+        V.value_size == 1 and V.ufl_element().sobolev_space.name == "H1" for V in spaces
+    )
+    if is_scalar and size >= MULTIGRID_FROM.get(dimension, math.inf):
+        # In 3D the second coarse operator would fill in, and take a third of the set-up.
+        candidates.append({**MULTIGRID, "pc_gamg_aggressive_coarsening": dimension - 1})
+    if comm.size == 1 and size <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
+        candidates.append(PETSC_CHOLESKY)
+    elif comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        candidates.append(CHOLMOD)
+    elif PETSc.Sys.hasExternalPackage("mumps"):
+        candidates.append(MUMPS_CHOLESKY)
+    return candidates
+
+
+def set_up_preconditioner(pc: Any, options: dict[str, Any]) -> bool:
+    """Build the preconditioner, and return false if it finds that the matrix does not suit it."""
+    try:
+        pc.setUp()
+        pc.setUpOnBlocks()
+    except PETSc.Error:
+        if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
+            for event in ("MatCholFctrNum", "PCSetUp"):
+                PETSc.Log.Event(event).end()
+        raise
+    if pc.getFailedReason():
+        return False
+    if options is MUMPS_CHOLESKY or options is PETSC_CHOLESKY:
+        # These two compute LDLᵀ, which an indefinite matrix may also have.
+        negative, zero, _ = pc.getFactorMatrix().getInertia()
+        return bool(negative == zero == 0)
+    return True
+
+
+def owned_rows(matrix: Any) -> Any:
+    """This rank's rows of a PETSc matrix as a SciPy one, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def on_the_diagonal(block: Any, comm: Any) -> Any:
+    """The owned rows of the matrix whose diagonal block on each rank is ``block``."""
+    widths = comm.allgather(block.shape[1])
+    columns = block.indices + sum(widths[: comm.rank])
+    return sparse.csr_array(
+        (block.data, columns, block.indptr), shape=(block.shape[0], sum(widths))
+    )
+
+
+def petsc_matrix(rows: Any, width: int, comm: Any) -> Any:
+    """From the owned ``rows``. This rank owns ``width`` entries of the vectors it multiplies."""
+    rows = rows.sorted_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (width, None)), csr=csr, comm=comm)

@@ -1,0 +1,1 @@
+"""What a few Hessian actions show: eigenvalues, ν, and the metric."""

@@ -1,0 +1,1 @@
+"""Minimising the quadratic model of J within the bounds."""

@@ -1,0 +1,127 @@
+"""Minimising the model where the metric is not close to H, and no Hessian action may be wasted.
+
+Each pass finds its masks on the memory of past actions, which takes no solve of the model, and
+then runs CG on the inactive nodes with that memory as its preconditioner.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.controls.metric.base import Metric, solve_obstacle_problem
+from firedrake_bilinear.newton import thresholds
+from firedrake_bilinear.newton.objective import Objective
+
+from .inactive_system import NegativeCurvature
+from .memory import Memory
+from .point import ModelStep, Point
+
+
+class LearningModel:
+    """⟨∇J, s⟩ + ½⟨s, (H + shift·P) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s.
+
+    It counts as minimised once what is left to gain is within ``forcing``² of the gain so far.
+    """
+
+    def __init__(
+        self, objective: Objective, metric: Metric, memory: Memory, shift: float, forcing: float
+    ) -> None:
+        self._objective, self._metric, self._memory = objective, metric, memory
+        self._space, self._box = objective.space, objective.box
+        self._centre = Point(objective.centre, objective.centre_gradient)
+        self._shift, self._forcing = shift, forcing
+        self._pairs: list[tuple[Array, Array]] = []
+        self.actions = 0
+        memory.set_shift(shift)
+
+    def minimise(self, budget: int) -> ModelStep:
+        """Reach the goal, or settle for a descent after ``budget`` Hessian actions."""
+        space, memory = self._space, self._memory
+        best = point = self._centre
+        sets = None
+        for _ in range(thresholds.MAX_PASSES):
+            target, sets, is_exact = solve_obstacle_problem(
+                memory, space, self._box, point.x, point.gradient, sets
+            )
+            move, spent = target - point.x, self.actions
+            guess = Point(target, point.gradient + memory.apply(move))
+            left = space.dot(move, guess.gradient - point.gradient) / 2
+            if is_exact and spent and left <= self._forcing**2 * -self._change(guess):
+                return ModelStep(target, self._change(guess))  # too short to need an action
+            if spent >= budget and best is not self._centre:
+                break
+            try:
+                if space.any(~sets.inactive & (move != 0)):
+                    point = self._moved(point, target)
+                    best = self._lowest_between(best, point)
+                    self._learn()
+                point = self._conjugate_gradients(point, sets, budget)
+                inside = self._box.nearest(point.x, sets)
+                is_last = self.actions >= budget or self.actions == spent
+                if is_last or best is self._centre or not space.any(inside != point.x):
+                    best = self._lowest_between(best, self._moved(point, inside))
+            finally:
+                self._learn()
+            if self.actions == spent:
+                break
+        return ModelStep(best.x, self._change(best))
+
+    def _moved(self, point: Point, x: Array) -> Point:
+        if not self._space.any(x != point.x):
+            return point
+        return Point(x, point.gradient + self._hessian(x - point.x))
+
+    def _conjugate_gradients(self, point: Point, sets: Sets, budget: int) -> Point:
+        """Towards the minimiser on the inactive nodes, which may lie outside the bounds."""
+        space, memory = self._space, self._memory
+        direction, previous, first = np.zeros(space.size), math.inf, None
+        while True:
+            slope = point.gradient + sets.slope
+            descent = -memory.solve(slope, sets.inactive)
+            energy = -space.dot(slope, descent)
+            first = first or energy
+            outside = self._box.nearest(point.x, sets) - point.x
+            goal = 2 * self._forcing**2 * -self._change(point)
+            # Once the masks are further off than the solve, they have to be found again.
+            if space.any(outside != 0):
+                goal = max(goal, thresholds.PASS_REDUCTION**2 * first)
+            if energy <= max(goal, 0.0) or (self.actions >= budget and previous < math.inf):
+                return point
+            direction, previous = descent + energy / previous * direction, energy
+            action = self._hessian(direction)
+            length = energy / space.dot(direction, action)
+            point = Point(point.x + length * direction, point.gradient + length * action)
+
+    def _hessian(self, v: Array) -> Array:
+        self._objective.functional.set_accuracy(
+            hessian=max(thresholds.LEARNT_SHARE * self._forcing, thresholds.ROUNDING)
+        )
+        action, metric = self._objective.hessian(v), self._metric.apply(v)
+        self.actions += 1
+        self._pairs.append((v, action))
+        shifted = action + self._shift * metric
+        if (curvature := self._space.dot(v, shifted)) <= 0:
+            raise NegativeCurvature(curvature / self._space.dot(v, metric))
+        return shifted
+
+    def _learn(self) -> None:
+        self._memory.learn(self._pairs)
+        self._pairs = []
+
+    def _change(self, point: Point) -> float:
+        u = self._centre.x
+        smooth = self._space.dot(point.x - u, (self._centre.gradient + point.gradient) / 2)
+        return smooth + self._objective.l1_change(u, point.x)
+
+    def _lowest_between(self, start: Point, end: Point) -> Point:
+        """On a segment between two points within the bounds. The L¹ cost is taken as linear."""
+        d = end.x - start.x
+        slope = self._space.dot(start.gradient, d) + self._objective.l1_change(start.x, end.x)
+        curvature = self._space.dot(end.gradient - start.gradient, d)
+        if slope + curvature <= 0 and 2 * slope + curvature < 0:
+            return end
+        return start.towards(end, -slope / curvature) if slope < 0 else start

@@ -1,0 +1,123 @@
+"""What past Hessian actions have shown: the metric P plus a correction of low rank."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.newton import thresholds
+
+
+class Memory:
+    """B = c P + Σ (λᵢ − c) (P qᵢ)(P qᵢ)ᵀ, where the qᵢ are orthonormal in P.
+
+    It stands in for H + ``shift`` P in finding masks, and as CG's preconditioner. So it may be
+    out of date, and cannot make a result wrong.
+    """
+
+    def __init__(self, metric: Metric, capacity: int, rescales: bool) -> None:
+        self._metric, self._space = metric, metric.space
+        self._capacity, self._rescales = capacity, rescales
+        self.solves_on_masks = metric.solves_on_masks
+        self.shift, self._rest = 0.0, 1.0  # the second is c
+        self._values = np.zeros(0)
+        self._vectors = self._images = np.zeros((0, metric.space.size))  # q and P q
+        self._masked: tuple[Mask, Array, Array] | None = None
+        self.nu = metric.nu
+
+    def set_shift(self, shift: float) -> None:
+        self.shift, self.nu = shift, (self._rest + shift) * self._metric.nu
+
+    def apply(self, v: Array) -> Array:
+        weights = (self._values - self._rest) * self._products(self._images, v)
+        return (self._rest + self.shift) * self._metric.apply(v) + weights @ self._images
+
+    def solve(self, b: Array, nodes: Mask) -> Array:
+        """By Woodbury's formula."""
+        inverses, gram = self._on(nodes)
+        level, gaps = self._rest + self.shift, self._values - self._rest
+        x = self._metric.solve(b, nodes)
+        small = level * np.eye(len(gaps)) + gaps[:, None] * gram
+        return (
+            x - np.linalg.solve(small, gaps * self._products(self._images, x)) @ inverses
+        ) / level
+
+    def learn(self, pairs: Sequence[tuple[Array, Array]]) -> None:
+        """The block BFGS update with H s = y for each pair, where their curvature is positive."""
+        if not pairs:
+            return
+        metric = self._metric
+        S, Y = np.array([s for s, _ in pairs]), np.array([y for _, y in pairs]) * metric.free
+        PS = np.array([metric.apply(s) for s in S]) * metric.free
+        # Combinations of the steps that are orthonormal in P, and orthogonal in H.
+        basis = _orthonormalising(self._products(S, PS), thresholds.INDEPENDENT_STEPS)
+        curvatures, rotation = np.linalg.eigh(_symmetric(basis @ self._products(S, Y) @ basis.T))
+        useful = curvatures > thresholds.LEAST_CURVATURE * self._rest
+        if not useful.any():
+            return
+        mix, curvatures = rotation.T[useful] @ basis, curvatures[useful]
+        S, PS, Y = mix @ S, mix @ PS, mix @ Y
+        if self._rescales:
+            self._rest = float(curvatures[0])
+
+        # In the span of the old vectors, the steps and P⁻¹y, B is a small matrix.
+        vectors = np.vstack([self._vectors, S, metric.solve(Y, metric.free)])
+        images = np.vstack([self._images, PS, Y])
+        gram = self._products(vectors, images)
+        basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
+        old, s, y = np.split(basis @ gram, np.cumsum([len(self._values), len(S)]), axis=1)
+        small = self._rest * np.eye(len(basis)) + (old * (self._values - self._rest)) @ old.T
+        seen = small @ s
+        small += (y / curvatures) @ y.T - seen @ np.linalg.solve(s.T @ seen, seen.T)
+        self._keep(small, basis, vectors, images)
+
+    def rebase(self) -> None:
+        """The metric has changed. Keep the correction, which stood for the rest of H."""
+        if len(self._values):
+            images, vectors = self._images, self._metric.solve(self._images, self._metric.free)
+            gram = self._products(vectors, images)
+            basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
+            old = basis @ gram
+            small = self._rest * np.eye(len(basis)) + (old * (self._values - self._rest)) @ old.T
+            self._keep(small, basis, vectors, images, least=min(self._values.min(), self._rest))
+
+    def _keep(
+        self, small: Array, basis: Array, vectors: Array, images: Array, least: float = 0.0
+    ) -> None:
+        """Of B, which is ``small`` in ``basis``, keep the eigenpairs that differ most from c."""
+        values, rotation = np.linalg.eigh(_symmetric(small))
+        values = np.maximum(values, max(least, thresholds.LEAST_CURVATURE * self._rest))
+        distances = np.abs(np.log(values / self._rest))
+        order = np.argsort(-distances)[: self._capacity]
+        order = order[distances[order] > thresholds.WORTH_KEEPING]
+        mix = rotation.T[order] @ basis
+        self._values, self._vectors, self._images = values[order], mix @ vectors, mix @ images
+        self._masked = None
+        self.set_shift(self.shift)
+
+    def _on(self, nodes: Mask) -> tuple[Array, Array]:
+        """P⁻¹ on ``nodes`` of each P qᵢ, and the products of the two."""
+        if not self._space.any(nodes != self._metric.free):
+            return self._vectors, np.eye(len(self._values))
+        if self._masked is None or self._space.any(nodes != self._masked[0]):
+            inverses = self._metric.solve(self._images, nodes)
+            self._masked = nodes, inverses, self._products(self._images, inverses)
+        return self._masked[1:]
+
+    def _products(self, first: Array, second: Array) -> Array:
+        return self._space.comm.allreduce(first @ (self._space.mass * second).T)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _orthonormalising(gram: Array, least: float) -> Array:
+    """Rows that combine vectors with this Gram matrix into an orthonormal basis of their span."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(_symmetric(gram) * scale * scale[:, None])
+    kept = values > least * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
