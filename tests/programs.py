@@ -239,6 +239,20 @@ def updates_in_place(u):
 
 
 @program()
+def interpolations_in_place(u):
+    V, y, w, v, x = parts(u)
+    y.interpolate(2 * y + u)
+    y.interpolate(sin(y) + u)
+    return response(y, u)
+
+
+@program(refusal="before it had saved it", start=0.0)
+def data_overwritten_beyond_recovery(u):
+    y = Function(u.function_space(), val=np.ones_like(u.dat.data_ro_with_halos))
+    return response(y.interpolate(y * u), u)
+
+
+@program()
 def old_value_read_after_the_boundary_values(u):
     V, y, w, v, x = parts(u)
     for step in range(2):

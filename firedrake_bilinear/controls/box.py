@@ -45,6 +45,15 @@ class Box:
         inactive = (self.lower < shrunk) & (shrunk < self.upper) & ~at_kink
         return Sets(inactive, self.project(shrunk), self.l1_weight * np.sign(shrunk))
 
+    def binding(self, x: Array, gradient: Array) -> Sets:
+        """The masks at ``x``: a node is active if it rests where no move would lower the cost."""
+        weight = self.l1_weight
+        rises = (x < self.upper) & (gradient + np.where(x >= 0, weight, -weight) < 0)
+        falls = (x > self.lower) & (gradient + np.where(x > 0, weight, -weight) > 0)
+        rests = (x == self.lower) | (x == self.upper) | ((x == 0) & (weight > 0))
+        side = np.where(x != 0, np.sign(x), np.where(rises, 1.0, -1.0))
+        return Sets(~rests | rises | falls, x, weight * side)
+
     def without_jumps(self, old: Sets, new: Sets) -> Sets:
         """Let each node move only to a neighbouring set.
 

@@ -69,6 +69,8 @@ LOOSEST_LEARNING = 0.3
 PASS_REDUCTION = 0.1
 #: An action that will be used again gets this share of the model's error.
 LEARNT_SHARE = 1e-3
+#: Without a floor, a direction counts as well known if it is this much stiffer than the rest.
+STIFF = 100.0
 #: Where the curvatures spread further, J has no floor to measure the residual by.
 ILL_POSED = 1e3
 

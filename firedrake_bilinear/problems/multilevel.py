@@ -143,4 +143,4 @@ def _prolong_field(source: Any, target: Any) -> None:
 
 def _lies_on(mesh: Any, parent: Any) -> bool:
     """Whether it is ``parent``, a part of it, or a set of points."""
-    return mesh.topological_dimension == 0 or parent in mesh.submesh_ancestors
+    return mesh.topological_dimension == 0 or parent.topology in mesh.submesh_ancestors

@@ -54,7 +54,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
     ``measure`` says where each control acts, such as ``ds`` or ``dx(2)``. ``callback`` gets the
     result so far at each iterate, and stops the solve by returning ``True``. ``checkpoint`` is a
     file to save each iterate to, and to resume from. Parameters are also read from PETSc's
-    options under ``options_prefix``. docs/reference.md lists them. ``metric`` replaces the one that is read from the tape.
+    options under ``options_prefix``. docs/reference.md lists them. ``metric`` replaces the
+    one that is read from the tape.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         metrics = one_each("metric", metric, len(rf.controls))
         if metric is not None and (settings.tikhonov or settings.algorithm == "paper"):
             raise InputError(
-                'metric takes the place of ν, so it goes neither with "tikhonov" nor with the paper\'s algorithm.'
+                'metric takes the place of ν, so it cannot go with "tikhonov" or "paper".'
             )
         check_controls([control.control for control in rf.controls])
         with stop_annotating():

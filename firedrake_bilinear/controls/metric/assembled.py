@@ -11,7 +11,7 @@ from petsctools import OptionsManager
 from scipy import sparse
 
 from firedrake_bilinear.arrays import Array, Mask, is_real
-from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.box import Box, Sets
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.matrices import (
     MULTIGRID,
@@ -25,6 +25,8 @@ from .base import Metric
 
 #: The relative residual of a solve with multigrid.
 MULTIGRID_RTOL = 1e-9
+#: Sweeps between two masks, for each layer of nodes across the mesh. They cost half a mask.
+SWEEPS_PER_LAYER, MAX_SWEEPS = 0.3, 200
 
 
 class Indefinite(ArithmeticError):
@@ -46,6 +48,11 @@ class AssembledMetric(Metric):
         super().__init__(space, box, tikhonov)
         self.description, self._reassemble = description, reassemble
         self._solvers: list[_BlockSolver] = []
+        edge = max(
+            f.space.dim() ** (1 / max(f.space.mesh().topological_dimension, 1))
+            for f in space.fields
+        )
+        self._sweeps = int(np.clip(SWEEPS_PER_LAYER * edge, 4, MAX_SWEEPS))
         self._set_rows(rows)
 
     def apply(self, v: Array) -> Array:
@@ -62,6 +69,19 @@ class AssembledMetric(Metric):
             solver.restrict_to(nodes)
             rows = np.atleast_2d(b * (self.space.mass * nodes))
             return np.array([solver.solve(row) for row in rows]).reshape(b.shape)
+
+    def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets:
+        """Node by node, the edge of an active set retreats one layer for each factorisation.
+
+        Accelerated projected Jacobi sweeps move it many layers, for a product each.
+        """
+        box, stiffness = self.box, scale * self._row_sums
+        y = ahead = box.project(x)
+        for count in range(self._sweeps):
+            q = ahead - (slope + scale * self.apply(ahead - x)) / stiffness
+            y, previous = box.prox(q, stiffness), y
+            ahead = y + count / (count + 3) * (y - previous)
+        return box.sets(q, stiffness)
 
     def refresh(self) -> bool:
         if self._reassemble is None:
@@ -89,6 +109,7 @@ class AssembledMetric(Metric):
         if space.any(self.free & ~(self.nu > 0)):
             raise Indefinite
         self.nu = np.where(self.free, self.nu, 1.0)
+        self._row_sums = np.where(self.free, space.riesz(abs(rows + mass).sum(axis=1)), 1.0)
         self.solve(np.zeros(space.size), self.free)
 
 

@@ -6,7 +6,8 @@ from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.space import ControlSpace
 
-from .base import Metric, Projection
+from .base import Metric
+from .obstacle import Projection
 
 
 class DiagonalMetric(Metric):

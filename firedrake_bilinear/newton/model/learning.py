@@ -12,7 +12,8 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Sets
-from firedrake_bilinear.controls.metric.base import Metric, solve_obstacle_problem
+from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.controls.metric.obstacle import ObstacleProblem
 from firedrake_bilinear.newton import thresholds
 from firedrake_bilinear.newton.objective import Objective
 
@@ -44,13 +45,13 @@ class LearningModel:
         best = point = self._centre
         sets = None
         for _ in range(thresholds.MAX_PASSES):
-            target, sets, is_exact = solve_obstacle_problem(
-                memory, space, self._box, point.x, point.gradient, sets
-            )
+            target, sets, is_settled = ObstacleProblem(
+                memory, space, self._box, point.x, point.gradient
+            ).solve(sets)
             move, spent = target - point.x, self.actions
             guess = Point(target, point.gradient + memory.apply(move))
             left = space.dot(move, guess.gradient - point.gradient) / 2
-            if is_exact and spent and left <= self._forcing**2 * -self._change(guess):
+            if is_settled and spent and left <= self._forcing**2 * -self._change(guess):
                 return ModelStep(target, self._change(guess))  # too short to need an action
             if spent >= budget and best is not self._centre:
                 break
@@ -68,7 +69,16 @@ class LearningModel:
                 self._learn()
             if self.actions == spent:
                 break
+        best = self._polished(best) if memory.rescales and best is not self._centre else best
         return ModelStep(best.x, self._change(best))
+
+    def _polished(self, point: Point) -> Point:
+        """Settle the stiffest directions, which are well known and dominate the residual."""
+        memory = self._memory
+        memory.set_shift(self._shift + thresholds.STIFF * memory.rest)
+        x = ObstacleProblem(memory, self._space, self._box, point.x, point.gradient).solve().control
+        memory.set_shift(self._shift)
+        return Point(x, point.gradient + memory.apply(x - point.x))
 
     def _moved(self, point: Point, x: Array) -> Point:
         if not self._space.any(x != point.x):

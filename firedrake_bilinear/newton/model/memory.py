@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.box import Sets
 from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.newton import thresholds
 
@@ -20,30 +22,33 @@ class Memory:
 
     def __init__(self, metric: Metric, capacity: int, rescales: bool) -> None:
         self._metric, self._space = metric, metric.space
-        self._capacity, self._rescales = capacity, rescales
+        self._capacity, self.rescales = capacity, rescales
         self.solves_on_masks = metric.solves_on_masks
-        self.shift, self._rest = 0.0, 1.0  # the second is c
+        self.shift, self.rest = 0.0, 1.0  # the second is c
         self._values = np.zeros(0)
         self._vectors = self._images = np.zeros((0, metric.space.size))  # q and P q
         self._masked: tuple[Mask, Array, Array] | None = None
         self.nu = metric.nu
 
     def set_shift(self, shift: float) -> None:
-        self.shift, self.nu = shift, (self._rest + shift) * self._metric.nu
+        self.shift, self.nu = shift, (self.rest + shift) * self._metric.nu
 
     def apply(self, v: Array) -> Array:
-        weights = (self._values - self._rest) * self._products(self._images, v)
-        return (self._rest + self.shift) * self._metric.apply(v) + weights @ self._images
+        weights = (self._values - self.rest) * self._products(self._images, v)
+        return (self.rest + self.shift) * self._metric.apply(v) + weights @ self._images
 
     def solve(self, b: Array, nodes: Mask) -> Array:
         """By Woodbury's formula."""
         inverses, gram = self._on(nodes)
-        level, gaps = self._rest + self.shift, self._values - self._rest
+        level, gaps = self.rest + self.shift, self._values - self.rest
         x = self._metric.solve(b, nodes)
         small = level * np.eye(len(gaps)) + gaps[:, None] * gram
         return (
             x - np.linalg.solve(small, gaps * self._products(self._images, x)) @ inverses
         ) / level
+
+    def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
+        return self._metric.next_sets(x, slope, scale * (self.rest + self.shift))
 
     def learn(self, pairs: Sequence[tuple[Array, Array]]) -> None:
         """The block BFGS update with H s = y for each pair, where their curvature is positive."""
@@ -55,13 +60,13 @@ class Memory:
         # Combinations of the steps that are orthonormal in P, and orthogonal in H.
         basis = _orthonormalising(self._products(S, PS), thresholds.INDEPENDENT_STEPS)
         curvatures, rotation = np.linalg.eigh(_symmetric(basis @ self._products(S, Y) @ basis.T))
-        useful = curvatures > thresholds.LEAST_CURVATURE * self._rest
+        useful = curvatures > thresholds.LEAST_CURVATURE * self.rest
         if not useful.any():
             return
         mix, curvatures = rotation.T[useful] @ basis, curvatures[useful]
         S, PS, Y = mix @ S, mix @ PS, mix @ Y
-        if self._rescales:
-            self._rest = float(curvatures[0])
+        if self.rescales and len(curvatures) >= 3:  # with no floor, c follows what is left to learn
+            self.rest = math.sqrt(self.rest * curvatures[0])
 
         # In the span of the old vectors, the steps and P⁻¹y, B is a small matrix.
         vectors = np.vstack([self._vectors, S, metric.solve(Y, metric.free)])
@@ -69,7 +74,7 @@ class Memory:
         gram = self._products(vectors, images)
         basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
         old, s, y = np.split(basis @ gram, np.cumsum([len(self._values), len(S)]), axis=1)
-        small = self._rest * np.eye(len(basis)) + (old * (self._values - self._rest)) @ old.T
+        small = self.rest * np.eye(len(basis)) + (old * (self._values - self.rest)) @ old.T
         seen = small @ s
         small += (y / curvatures) @ y.T - seen @ np.linalg.solve(s.T @ seen, seen.T)
         self._keep(small, basis, vectors, images)
@@ -81,16 +86,16 @@ class Memory:
             gram = self._products(vectors, images)
             basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
             old = basis @ gram
-            small = self._rest * np.eye(len(basis)) + (old * (self._values - self._rest)) @ old.T
-            self._keep(small, basis, vectors, images, least=min(self._values.min(), self._rest))
+            small = self.rest * np.eye(len(basis)) + (old * (self._values - self.rest)) @ old.T
+            self._keep(small, basis, vectors, images, least=min(self._values.min(), self.rest))
 
     def _keep(
         self, small: Array, basis: Array, vectors: Array, images: Array, least: float = 0.0
     ) -> None:
         """Of B, which is ``small`` in ``basis``, keep the eigenpairs that differ most from c."""
         values, rotation = np.linalg.eigh(_symmetric(small))
-        values = np.maximum(values, max(least, thresholds.LEAST_CURVATURE * self._rest))
-        distances = np.abs(np.log(values / self._rest))
+        values = np.maximum(values, max(least, thresholds.LEAST_CURVATURE * self.rest))
+        distances = np.abs(np.log(values / self.rest))
         order = np.argsort(-distances)[: self._capacity]
         order = order[distances[order] > thresholds.WORTH_KEEPING]
         mix = rotation.T[order] @ basis
@@ -117,7 +122,7 @@ def _symmetric(matrix: Array) -> Array:
 
 def _orthonormalising(gram: Array, least: float) -> Array:
     """Rows that combine vectors with this Gram matrix into an orthonormal basis of their span."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(_symmetric(gram) * scale * scale[:, None])
     kept = values > least * values[-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T * scale

@@ -74,6 +74,11 @@ class Audit:
         self.has_pinned = False
 
     def run(self) -> None:
+        for step in self._evidence.overwritten:
+            self._findings.faults["replay"] = (
+                f"Firedrake overwrote an input of {describe(step.block)} before it had saved it. "
+                "Write the result into another Function."
+            )
         if any(value is None for value in self._evidence.controls.values()):
             for variable in self._lost:
                 self._refuse_lost(variable)
@@ -116,7 +121,9 @@ class Audit:
             for step in steps:
                 if step in updates:
                     old, node = updates[step]
-                    old.value = hearing.amended[node] = before_update(step, old, old.value)
+                    saved = old.value
+                    found = before_update(step, old, saved)
+                    old.value = hearing.amended[node] = saved if found is None else found
                 origins = frozenset().union(*(reach.get(variable, ()) for variable in step.inputs))
                 if not self._hold(step, origins, hearing, amend):
                     reach.update(dict.fromkeys(step.outputs, origins))
