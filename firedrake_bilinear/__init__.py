@@ -5,9 +5,16 @@ Figures are in :mod:`firedrake_bilinear.plots`, and files in :mod:`firedrake_bil
 
 from .checks.certificate import Certificate
 from .checks.tape_check import check_tape
-from .errors import CheckpointError, InputError, NotConvergedError, OptimisationError
+from .errors import (
+    CheckpointError,
+    InfeasibleError,
+    InputError,
+    NotConvergedError,
+    OptimisationError,
+)
 from .problems.bilinear import BilinearControlProblem
 from .problems.multilevel import coarse_to_fine
+from .solver.constraints import Constraint
 from .solver.interface import SemismoothNewtonSolver, semismooth_newton
 from .solver.result import Result
 from .tape import FastReducedFunctional
@@ -16,7 +23,9 @@ __all__ = [
     "BilinearControlProblem",
     "Certificate",
     "CheckpointError",
+    "Constraint",
     "FastReducedFunctional",
+    "InfeasibleError",
     "InputError",
     "NotConvergedError",
     "OptimisationError",

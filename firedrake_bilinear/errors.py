@@ -29,6 +29,10 @@ class NotConvergedError(OptimisationError, RuntimeError):
         self.result = result
 
 
+class InfeasibleError(NotConvergedError):
+    """No point was found that meets the constraints. ``result`` holds the least infeasible."""
+
+
 class EvaluationError(OptimisationError, ArithmeticError):
     """The model has no value at a control: a solve diverged, or J is not finite."""
 

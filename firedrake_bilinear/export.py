@@ -22,6 +22,7 @@ from .ranks import on_root
 from .solver.result import Record, Result
 
 _FIELDS = ("control", "multiplier", "active_lower", "active_upper", "active_zero", "inactive")
+_OF_CONSTRAINTS = ("constraint_values", "constraint_multipliers", "constraint_active")
 
 
 def write_history(result: Result, path: str | os.PathLike[str]) -> None:
@@ -60,9 +61,11 @@ def write_vtk(result: Result, path: str | os.PathLike[str]) -> None:
     mesh = spaces[0].mesh()
     with stop_annotating():
         named = []
-        for name in (*_FIELDS, "state", "adjoint"):
+        for name in (*_FIELDS, "state", "adjoint", *_OF_CONSTRAINTS):
             functions = [
-                as_function(f, mesh) for f in Enlist(getattr(result, name)) if f is not None
+                as_function(f, mesh)
+                for f in Enlist(getattr(result, name))
+                if isinstance(f, (*FIELDS, float))
             ]
             parts = [part for function in functions for part in function.subfunctions]
             for i, part in enumerate(parts):

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .arrays import is_real
+from .arrays import is_real, read
 from .controls.elements import as_function, is_nodal
 from .errors import InputError
 from .solver.result import Result
@@ -58,8 +58,22 @@ def plot_control(result: Result, ax: Any = None, *, index: int = 0, part: int = 
 
 
 def plot_state(result: Result, ax: Any = None, *, part: int = 0) -> Any:
-    """The state of the model's last solve."""
-    return _plot_solution(result.state, ax, part, "$y$")
+    """The state of the model's last solve, with an outline where a constraint holds it."""
+    ax = _plot_solution(result.state, ax, part, "$y$")
+    for values, active in zip(result.constraint_values, result.constraint_active, strict=True):
+        if isinstance(values, fd.Function) and np.array_equal(read(values), read(result.state)):
+            _outline_limit(active, part, ax)
+    return ax
+
+
+def plot_constraint(result: Result, ax: Any = None, *, index: int = 0, part: int = 0) -> Any:
+    """A constrained Function, with an outline where it is at its limit."""
+    values = result.constraint_values
+    if not -len(values) <= index < len(values) or not isinstance(values[index], fd.Function):
+        raise InputError(f"This result has no constraint {index} on a Function.")
+    ax = _plot_solution(values[index], ax, part, "$c$")
+    _outline_limit(result.constraint_active[index], part, ax)
+    return ax
 
 
 def plot_adjoint(result: Result, ax: Any = None, *, part: int = 0) -> Any:
@@ -90,6 +104,13 @@ def plot_convergence(
 
 def _is_number(control: Any) -> bool:
     return isinstance(control, float) or is_real(control.function_space())
+
+
+def _outline_limit(active: Any, part: int, ax: Any) -> None:
+    with stop_annotating():
+        indicator = _scalar(active, part)
+        if indicator.dat.data_ro.any() and indicator.function_space().mesh().topological_dimension:
+            _legend_above(ax, [_outline(indicator, ax, "at its limit", "solid", "tab:red")])
 
 
 def _new_axes() -> Any:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
 from firedrake_bilinear.newton.curvature.spectrum import smallest_eigenpair
-from firedrake_bilinear.newton.iteration import Newton
+from firedrake_bilinear.newton.iteration import Iterate, Newton
 
 #: Curvature below this share of the largest cannot be told from zero.
 FLAT = 1e-9
@@ -54,9 +55,12 @@ class Certificate:
         )
 
 
-def certify(newton: Newton, u: Array, residuals: Sequence[float]) -> Certificate:
+def certify(newton: Newton, last: Iterate, residuals: Sequence[float]) -> Certificate:
     objective, space, box, nu = newton.objective, newton.space, newton.box, newton.gauge.nu
     objective.functional.set_accuracy(hessian=1e-11)
+    u = last.control
+    if last.dual and isinstance(objective, Lagrangian):
+        objective.multipliers, objective.weight = last.dual.multipliers, 1.0
     at = newton.iterate(u, *objective.start_at(u))
     objective.verify_hessian()
     q = at.control - at.gradient / nu
@@ -113,8 +117,10 @@ def observed_order(residuals: Sequence[float], floor: float) -> float | None:
 
 def _curvature(newton: Newton, nodes: Mask) -> tuple[float, float, Array]:
     objective = newton.objective
-    if not newton.space.any(nodes):
+    ritz = smallest_eigenpair(
+        objective, newton.critical_subspace(nodes), newton.preconditioner(nodes)
+    )
+    if ritz is None:
         return math.inf, 0.0, np.zeros(newton.space.size)
-    ritz = smallest_eigenpair(objective, nodes, newton.preconditioner(nodes))
     noise = FLAT if objective.hessian_fault is None else 1e-6
     return float(ritz.values[0]), ritz.error + noise * float(np.abs(ritz.values).max()), ritz.vector

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -19,12 +19,31 @@ from .elements import is_nodal
 from .space import ControlSpace, Field
 
 
+class Words(NamedTuple):
+    """What the messages call a bound, and the thing with a given index that it belongs to."""
+
+    bound: str = "bound"
+    owner: Callable[[int], str] = "control {}".format
+
+
 def read_bounds(
-    space: ControlSpace, lower: Sequence[Any], upper: Sequence[Any]
+    space: ControlSpace, lower: Sequence[Any], upper: Sequence[Any], words: Words | None = None
 ) -> tuple[Array, Array]:
     """``lower`` and ``upper`` have one bound for each control."""
+    words = words or Words()
     low, high = (
-        np.concatenate([_entries(bounds[f.control], f, space, side, default) for f in space.fields])
+        np.concatenate(
+            [
+                _entries(
+                    bounds[f.control],
+                    f,
+                    space,
+                    f"The {side} {words.bound} of {words.owner(f.control)}",
+                    default,
+                )
+                for f in space.fields
+            ]
+        )
         for bounds, side, default in ((lower, "lower", -math.inf), (upper, "upper", math.inf))
     )
     with np.errstate(invalid="ignore"):
@@ -38,16 +57,17 @@ def read_bounds(
     for mask, cause, mend in faults:
         for field, count in zip(space.fields, space.sum_by_field(mask), strict=True):
             if count:
+                where = "In" if is_real(field.space) else f"At {count:.0f} nodes of"
+                message = f"{where} {words.owner(field.control)}, {cause}. {mend}"
                 raise InputError(
-                    f"At {count:.0f} nodes of control {field.control}, {cause}. {mend}"
+                    message.replace("bound", words.bound).replace("Bound", words.bound.title())
                 )
     return low, high
 
 
-def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: float) -> Array:
+def _entries(bound: Any, field: Field, space: ControlSpace, name: str, default: float) -> Array:
     V, whole = field.space, space.spaces[field.control]
     size = field.entries.stop - field.entries.start
-    name = f"The {side} bound of control {field.control}"
     if len(whole) > 1:
         bound = _part(bound, field, whole)
     if bound is None:
@@ -62,7 +82,7 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
         values = np.asarray(bound, dtype=float)
         if values.shape not in ((), V.value_shape):
             raise InputError(
-                f"{name} has shape {values.shape}, but the control's values have shape "
+                f"{name} has shape {values.shape}, but its values have shape "
                 f"{V.value_shape}. Give nodal values as a Function."
             )
         return repeat(values.ravel(), size)
@@ -71,18 +91,18 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
             f"{name} is a {type(bound).__name__}. "
             "Use a number, None, a Constant, a Function or a UFL expression."
         )
-    if any(mesh is not V.mesh() for mesh in extract_domains(bound)):
-        raise InputError(f"{name} is on another mesh. Interpolate it onto the control's mesh.")
-    if isinstance(bound, fd.Function) and bound.function_space() == V:
-        return owned_entries(bound)
     if isinstance(bound, fd.Function) and is_real(bound.function_space()):
         return np.full(size, float(bound))
+    if any(mesh is not V.mesh() for mesh in extract_domains(bound)):
+        raise InputError(f"{name} is on another mesh. Interpolate it onto the same one.")
+    if isinstance(bound, fd.Function) and bound.function_space() == V:
+        return owned_entries(bound)
     if bound.ufl_shape == () and V.value_shape:
         scalar = bound
         bound = _tensor(np.zeros(V.value_shape).tolist(), lambda _: scalar)
     if bound.ufl_shape != V.value_shape:
         raise InputError(
-            f"{name} has shape {bound.ufl_shape}, but the control's values have {V.value_shape}."
+            f"{name} has shape {bound.ufl_shape}, but its values have {V.value_shape}."
         )
     if not is_real(V):
         function = fd.Function(V)
@@ -92,7 +112,7 @@ def _entries(bound: Any, field: Field, space: ControlSpace, side: str, default: 
     try:
         return np.full(size, float(bound))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} varies in space, but the control is one number.") from error
+        raise InputError(f"{name} varies in space, but bounds one number.") from error
 
 
 def _part(bound: Any, field: Field, whole: Any) -> Any:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from pyadjoint import MinimizationProblem
+from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_bilinear.errors import InputError
 
 
-def bounded_problem(rf: Any, lower: Any, upper: Any) -> Any:
+def bounded_problem(rf: Any, lower: Any, upper: Any, constraints: Any = None) -> Any:
     """A ``MinimizationProblem`` with bounds of any kind, which its constructor would reject."""
     if not isinstance(rf, AbstractReducedFunctional):
         raise InputError(f"Expected a ReducedFunctional, not a {type(rf).__name__}.")
@@ -21,7 +22,9 @@ def bounded_problem(rf: Any, lower: Any, upper: Any) -> Any:
             return one_each(name, bound, len(rf.controls))
         return [tuple(bound) if isinstance(bound, list) else bound]
 
-    problem = MinimizationProblem(rf)
+    problem = MinimizationProblem(
+        rf, constraints=None if constraints is None else list(Enlist(constraints)) or None
+    )
     problem.bounds = list(zip(each("lower", lower), each("upper", upper), strict=True))
     return problem
 

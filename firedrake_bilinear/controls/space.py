@@ -174,6 +174,10 @@ class ControlSpace:
     def dot(self, first: Array, second: Array) -> float:
         return self.sum(self.mass * first * second)
 
+    def products(self, rows: Array, others: Array) -> Array:
+        """The inner product of each of ``rows`` with a vector, or with each of several."""
+        return self.comm.allreduce(rows @ (self.mass * others).T)
+
     def norm(self, vector: Array) -> float:
         return math.sqrt(self.dot(vector, vector))
 

@@ -24,6 +24,19 @@ class Stalled(Exception):
     """No step makes progress. The message says why, and what to try."""
 
 
+class Infeasible(Stalled):
+    """No point meets the constraints. The latest iterate comes closest."""
+
+
+@dataclass(frozen=True)
+class Dual:
+    """The constraints at an iterate."""
+
+    values: Array
+    multipliers: Array
+    violation: float  # the largest, in the constraints' own units
+
+
 @dataclass(frozen=True)
 class Iterate:
     control: Array
@@ -36,6 +49,7 @@ class Iterate:
     cg_iterations: int = 0  # of that step
     safeguard: Safeguard = Safeguard()  # for the next step
     converged: bool = False
+    dual: Dual | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,8 @@ class Geometry:
     gauge: Metric
     #: How many directions of H to remember. With none, H is taken to be close to the metric.
     rank: int = 0
+    #: How many gradients of single constrained nodes to keep.
+    rows: int = 0
     #: The Hessian actions that finding the metric took.
     pairs: Sequence[tuple[Array, Array]] = ()
 
@@ -76,6 +92,10 @@ class Newton:
         step = u - projection.control
         tolerance = self.tolerance.at(u, value, step, self.gauge.tikhonov)
         return Iterate(u, value, gradient, projection.sets, self.space.norm(step), tolerance)
+
+    def critical_subspace(self, nodes: Mask) -> Callable[[Array], Array]:
+        """The orthogonal projection onto the steps that move only ``nodes``, and no constraint."""
+        return lambda v: v * nodes
 
     def preconditioner(self, nodes: Mask) -> Callable[[Array], Array] | None:
         """An approximate inverse of H on ``nodes``, if a multiple of the identity will not do."""

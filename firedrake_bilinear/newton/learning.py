@@ -11,7 +11,7 @@ from . import thresholds
 from .iteration import Geometry, Iterate
 from .model.learning import LearningModel
 from .model.memory import Memory
-from .model.point import ModelStep
+from .model.point import ModelStep, Point
 from .objective import Objective
 from .safeguard import Safeguard
 from .safeguarded import SafeguardedNewton
@@ -35,7 +35,12 @@ class LearningNewton(SafeguardedNewton):
         return partial(self.memory.solve, nodes=nodes)
 
     def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
-        model = LearningModel(self.objective, self.metric, self.memory, safeguard.shift, forcing)
+        accuracy = max(thresholds.LEARNT_SHARE * forcing, thresholds.ROUNDING)
+        self.objective.functional.set_accuracy(hessian=accuracy)
+        centre = Point(now.control, now.gradient)
+        model = LearningModel(
+            centre, self.objective.hessian, self.metric, self.memory, safeguard.shift, forcing
+        )
         is_early = safeguard.passes == 1
         try:
             return model.minimise(thresholds.EARLY_ACTIONS if is_early else thresholds.LATE_ACTIONS)

@@ -40,40 +40,48 @@ class Objective:
         self._arguments = space.functions(np.zeros(space.size))
         #: The accepted point, and the gradient there.
         self.centre = self.centre_gradient = np.zeros(0)
-        self._point = self.centre
+        self._point, self._value, self._centre_value = self.centre, math.nan, math.nan
 
     def value(self, u: Array) -> float:
         value = self.sign * float(self.functional(self._wrap(u)))
         if not math.isfinite(value):
             raise EvaluationError(f"the functional is {value}")
-        self._point = u
+        self._point, self._value = u, value
         return value
 
     def cost(self, u: Array) -> float:
         """J with the L¹ cost."""
-        return self.value(u) + self.space.dot(self.box.l1_weight, np.abs(u))
+        self.value(u)
+        return self.latest_cost()
 
-    def l1_change(self, old: Array, new: Array) -> float:
-        return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))
+    def latest_cost(self) -> float:
+        return self._value + self.space.dot(self.box.l1_weight, np.abs(self._point))
 
     def gradient(self) -> Array:
         return self._unwrap(self.functional.derivative(), "derivative")
 
     def hessian(self, direction: Array) -> Array:
         """The Hessian action at the accepted point."""
+        action = self._exact_action(direction)
+        return self._difference(direction, DIFFERENCE_STEP) if action is None else action
+
+    def _exact_action(self, direction: Array, **options: Any) -> Array | None:
         if self.on_action:
             self.on_action()
         if self.hessian_fault is None:
             try:
-                return self._unwrap(self.functional.hessian(self._wrap(direction)), "Hessian")
+                return self._unwrap(
+                    self.functional.hessian(self._wrap(direction), **options), "Hessian"
+                )
             except NotImplementedError as error:
                 self.hessian_fault = f"a block has no second derivative ({error})"
-        return self._difference(direction, DIFFERENCE_STEP)
+        return None
 
     def accept(self, gradient: Array) -> None:
         """Keep the latest point, whose gradient this is."""
         self.functional.accept()
         self.centre, self.centre_gradient = self._point, gradient
+        self._centre_value = self._value
 
     def start_at(self, u: Array) -> tuple[float, Array]:
         """Evaluate and accept ``u``, and return its cost and gradient."""
@@ -104,7 +112,7 @@ class Objective:
     def restore(self) -> None:
         """Forget every evaluation since ``accept``."""
         self.functional.restore()
-        self._point = self.centre
+        self._point, self._value = self.centre, self._centre_value
 
     def _difference(self, direction: Array, share: float) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""

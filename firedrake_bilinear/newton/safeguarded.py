@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 class SafeguardedNewton(Newton):
     """Where the shift is zero and one pass settles the masks, this is Newton's method.
 
-    The metric enters through ``_minimise_model``, and what is minimised through ``_try``.
+    Another metric enters through ``_minimise_model``, and constraints through the last methods.
     """
 
     LOOSEST_FORCING = thresholds.LOOSEST_FORCING
@@ -59,7 +59,7 @@ class SafeguardedNewton(Newton):
             except NegativeCurvature as found:
                 safeguard = safeguard.after_negative_curvature(found.curvature)
                 continue
-            if not model.descends(thresholds.ROUNDING * abs(now.value)):
+            if not model.descends(self._rounding(now)):
                 safeguard = safeguard.after_no_descent()
                 continue
 
@@ -70,8 +70,7 @@ class SafeguardedNewton(Newton):
 
             # 3. Accept the trial, or a shorter one, or solve the model again.
             if not outcome.iterate and trial.slope < 0:
-                shorter = self.box.project(now.control + trial.shorter_length * trial.step)
-                outcome = self._try(now, shorter, trial.shorter_length * trial.predicted, progress)
+                outcome = self._try(now, model, trial.shorter_length, trial.predicted, progress)
             if outcome.iterate:
                 return replace(outcome.iterate, safeguard=safeguard)
             failure = outcome.failure
@@ -107,45 +106,81 @@ class SafeguardedNewton(Newton):
 
     def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
         return QuadraticModel(
-            self.objective, self.system, now.control, now.gradient, safeguard.shift, forcing
+            self.objective,
+            self.metric,
+            self.system,
+            now.control,
+            now.gradient,
+            safeguard.shift,
+            forcing,
         ).minimise(safeguard.passes)
 
     def _test(
         self, now: Iterate, model: ModelStep, shift: float, progress: Progress
     ) -> tuple[Trial, Outcome]:
         """Compare J with the model, at the model's minimiser."""
-        space, s = self.space, model.control - now.control
-        weight = space.dot(s, self.metric.apply(s))
-        slope = space.dot(now.gradient, s) + self.objective.l1_change(now.control, model.control)
+        s = model.control - now.control
+        weight = self.space.dot(s, self.metric.apply(s))
         predicted = model.change - shift * weight / 2
-        outcome = self._try(now, model.control, predicted, progress)
-        is_resolved = predicted < -thresholds.RESOLVED * thresholds.ROUNDING * abs(now.value)
+        outcome = self._try(now, model, 1.0, predicted, progress)
+        is_resolved = predicted < -thresholds.RESOLVED * self._rounding(now)
         verdict = 1.0 if outcome.iterate else -math.inf
         agreement = outcome.change / predicted if is_resolved else verdict
         trial = Trial(
-            s, slope, weight, predicted, outcome.change, agreement, is_resolved, model.exhausted
+            s,
+            self._slope(now, model),
+            weight,
+            predicted,
+            outcome.change,
+            agreement,
+            is_resolved,
+            model.exhausted,
         )
         return trial, outcome
 
-    def _try(self, now: Iterate, u: Array, predicted: float, progress: Progress) -> Outcome:
-        """Evaluate at ``u``, and go back unless that is acceptable."""
-        gain = max(progress.start_value - now.value, 0.0)
-        hidden = thresholds.HIDDEN_IN_VALUE * abs(now.value) + thresholds.HIDDEN_IN_GAIN * gain
-        wanted = thresholds.SUFFICIENT_DECREASE * min(predicted, 0)
+    def _try(
+        self, now: Iterate, model: ModelStep, length: float, predicted: float, progress: Progress
+    ) -> Outcome:
+        """Evaluate ``length`` along the step, and go back unless that is acceptable."""
+        u = model.control
+        u = u if length == 1 else self.box.project(now.control + length * (u - now.control))
+        wanted = thresholds.SUFFICIENT_DECREASE * min(length * predicted, 0) + self._rounding(now)
         try:
-            value = self.objective.cost(u)
-            change = value - now.value
-            if change <= wanted + thresholds.ROUNDING * abs(now.value):
-                return Outcome(self.iterate(u, value, self.objective.gradient()), change)
-            if max(change, -predicted) <= hidden:  # J cannot tell, so the residual decides
+            value, change = self._evaluate(now, model, length, u)
+            contraction = self._overruling_residual(now, progress, max(change, -length * predicted))
+            if change <= wanted or contraction:
                 new = self.iterate(u, value, self.objective.gradient())
-                if new.residual <= thresholds.SUFFICIENT_CONTRACTION * now.residual:
-                    return Outcome(new, min(change, predicted))
+                if new.residual <= contraction:
+                    return Outcome(new, min(change, length * predicted))
+                if change <= wanted:
+                    return Outcome(new, change)
             outcome = Outcome(None, change)
         except EvaluationError as failure:
             outcome = Outcome(None, math.inf, failure)
         self.objective.restore()
         return outcome
+
+    # What is minimised. Constraints replace J by a merit function in these four.
+
+    def _evaluate(
+        self, now: Iterate, model: ModelStep, length: float, u: Array
+    ) -> tuple[float, float]:
+        """The cost at ``u``, and the change in what is minimised."""
+        value = self.objective.cost(u)
+        return value, value - now.value
+
+    def _slope(self, now: Iterate, model: ModelStep) -> float:
+        smooth = self.space.dot(now.gradient, model.control - now.control)
+        return smooth + self.metric.l1_change(now.control, model.control)
+
+    def _rounding(self, now: Iterate) -> float:
+        return thresholds.ROUNDING * abs(now.value)
+
+    def _overruling_residual(self, now: Iterate, progress: Progress, change: float) -> float:
+        """Where a change is too small for J to tell, the residual that is enough by itself."""
+        gain = max(progress.start_value - now.value, 0.0)
+        hidden = thresholds.HIDDEN_IN_VALUE * abs(now.value) + thresholds.HIDDEN_IN_GAIN * gain
+        return thresholds.SUFFICIENT_CONTRACTION * now.residual if change <= hidden else 0.0
 
 
 _NOISE = (

@@ -40,6 +40,12 @@ class Tolerance:
             return float(allowed.min())
         return math.sqrt(squares.sum() / np.sum(squares / allowed**2))
 
+    def of_constraints(self, sizes: Array) -> Array:
+        """The violation that is allowed in quantities of these sizes."""
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        small = np.minimum(self._given, self._given * sizes / thresholds.ORDER_ONE[0])
+        return np.maximum(small, thresholds.CONSTRAINT_ROUNDING * sizes)
+
     def _units(self, u: Array, value: float, nu: Array) -> Array:
         """The typical value of each field."""
         space, volumes = self._space, self._volumes

@@ -100,6 +100,37 @@ SUFFICIENT_CONTRACTION = 0.5
 #: The limits on the length of a shortened step.
 SHORTEST_LENGTH, LONGEST_LENGTH = 0.1, 0.5
 
+# Constraints. A stiffness is ρ over the model's own curvature across the constraint.
+
+#: A large ρ magnifies the error of a Hessian action's solves, so they are nearly exact.
+CONSTRAINED_ACCURACY = 1e-12
+#: The relative error of a computed constraint, below which no violation is asked for.
+CONSTRAINT_ROUNDING = 1e-12
+#: The stiffness starts where the masks are still easy to find, and ends where rounding tells.
+FIRST_STIFFNESS, MOST_STIFFNESS = 100.0, 1e11
+#: It grows by the first factor after a round that has not cut the violation to the second.
+STIFFER, BRISK = 10.0, 0.01
+#: The next subproblem starts this much softer.
+RELAXATION = 100.0
+#: Newton steps on the penalty: before the multipliers move, and in all.
+STEPS_IN_A_ROUND, MAX_PENALTY_STEPS = 8, 200
+#: A step on the penalty is taken whole if it ends on a slope below this share of its first one.
+OVERSHOOT = 0.1
+#: The linearised constraints are out of reach if so many rounds leave this share of the
+#: violation, and that is this many tolerances.
+STAGNANT_ROUNDS, STAGNATION, CLEARLY_INFEASIBLE = 4, 0.8, 10.0
+#: So many rows are always worth fetching. Rows that differ by less than this are the same.
+FEW_ROWS, SAME_ROWS = 30, 1e-11
+#: The price of a violation over the norm of its multiplier.
+PRICE_MARGIN = 1.5
+#: Restoration ends when the squared violation has fallen to the first share, and fails when a
+#: step gains less than the second.
+RESTORED, LEAST_RELIEF = 1e-2, 1e-5
+#: Its cost at the start, over the metric's for a step as long as the control.
+RESTORATION_WEIGHT = 1e3
+#: The relative move away from a point where the violation has no slope.
+NUDGE = 1e-2
+
 # Giving up
 
 #: Models tried in one iteration. Each has at least twice the last one's shift.

@@ -21,6 +21,7 @@ from firedrake_bilinear.controls.bounds import read_bounds
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.solver.constraints import Constraint
 from firedrake_bilinear.solver.interface import Callback, SemismoothNewtonSolver
 from firedrake_bilinear.solver.parameters import number
 from firedrake_bilinear.solver.result import Result
@@ -38,7 +39,8 @@ class BilinearControlProblem:
     ``nonlinearity`` is a and ``running_cost`` is L, as functions of ``(x, y)`` that return UFL.
     ``diffusion`` is aᵢⱼ, a matrix or a scalar, and ``flux`` is g. Those two and the bounds may
     be UFL, numbers, or functions of ``x``. ``control_element`` is "P1" or "DG0", and
-    ``solver_parameters`` go to the state equation.
+    ``solver_parameters`` go to the state equation. ``state_lower`` and ``state_upper``
+    limit y at its nodes.
     """
 
     def __init__(
@@ -55,6 +57,8 @@ class BilinearControlProblem:
         *,
         control_element: str = "P1",
         solver_parameters: Mapping[str, Any] | None = None,
+        state_lower: Any = None,
+        state_upper: Any = None,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(
@@ -69,6 +73,7 @@ class BilinearControlProblem:
             raise InputError("Give nonlinearity and running_cost as functions: lambda x, y: ...")
         self.mesh, self.tikhonov = mesh, number("tikhonov", tikhonov)
         self.lower, self.upper = self._at_x(lower), self._at_x(upper)
+        self.state_lower, self.state_upper = self._at_x(state_lower), self._at_x(state_upper)
         self._degree = int(number("quadrature_degree", quadrature_degree))
         self._solver_parameters = dict(solver_parameters or {})
         with stop_annotating():
@@ -128,7 +133,10 @@ class BilinearControlProblem:
             # The integral of the interpolant of u² is the lumped norm, on cells of any shape.
             square = fd.Function(self.control_space).interpolate(u**2)
             value = fd.assemble(cost + fd.Constant(self.tikhonov / 2) * square * dx)
-        return bounded_problem(ReducedFunctional(value, control, tape=tape), self.lower, self.upper)
+            is_limited = self.state_lower is not None or self.state_upper is not None
+            limits = [Constraint(y, self.state_lower, self.state_upper)] if is_limited else None
+        rf = ReducedFunctional(value, control, tape=tape)
+        return bounded_problem(rf, self.lower, self.upper, limits)
 
     def _weak_form(self, reaction: Any, diffusion: Any, flux: Any) -> Any:
         mesh, y, v = self.mesh, self._y, fd.TestFunction(self.state_space)

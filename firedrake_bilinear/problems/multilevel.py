@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.mg.utils import get_level
 from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
@@ -17,7 +18,11 @@ from firedrake_bilinear.arrays import FIELDS, is_real
 from firedrake_bilinear.controls.elements import embedded, is_nodal, restore_embedded
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError, NotConvergedError
-from firedrake_bilinear.solver.interface import SemismoothNewtonSolver, start_from
+from firedrake_bilinear.solver.interface import (
+    SemismoothNewtonSolver,
+    constrained_quantities,
+    start_from,
+)
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
 
@@ -62,7 +67,11 @@ def coarse_to_fine(
         if result is not None:
             with stop_annotating():
                 pairs = zip(Enlist(result.control), rf.controls, strict=True)
-                start_from(solver, [_finer_control(u, control) for u, control in pairs])
+                start_from(
+                    solver,
+                    [_finer_control(u, control) for u, control in pairs],
+                    _finer_multipliers(result, constrained_quantities(solver)),
+                )
                 carry_states(coarser, rf, _prolong)
         try:
             solver.solve()
@@ -112,6 +121,25 @@ def _finer_control(coarse: Any, control: Any) -> Any:
     is_function = isinstance(coarse, fd.Function)
     finer = _prolong(coarse, control.control.function_space()) if is_function else None
     return control.tape_value() if finer is None else finer
+
+
+def _finer_multipliers(result: Result, zeros: list[Any]) -> list[Any]:
+    """A multiplier is a density, so it is prolonged as a Function is."""
+    if len(result.constraint_multipliers) != len(zeros):
+        return []
+
+    def finer(coarse: Any, zero: Any) -> Any:
+        if not isinstance(zero, fd.Function):
+            return (
+                coarse
+                if not isinstance(coarse, fd.Function) and np.shape(coarse) == np.shape(zero)
+                else zero
+            )
+        is_alike = isinstance(coarse, fd.Function) and coarse.ufl_element() == zero.ufl_element()
+        prolonged = _prolong(coarse, zero.function_space()) if is_alike else None
+        return zero if prolonged is None else prolonged
+
+    return list(map(finer, result.constraint_multipliers, zeros))
 
 
 def _prolong(coarse: Any, space: Any) -> Any:

@@ -22,6 +22,7 @@ from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetri
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
 from firedrake_bilinear.newton import thresholds
+from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
 from firedrake_bilinear.newton.curvature.metric_search import rough_ratios, with_estimated_mass
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
 from firedrake_bilinear.newton.iteration import Geometry
@@ -32,6 +33,8 @@ from .parameters import Parameters
 
 #: The share of the memory budget for past Hessian actions, and the vectors that each one takes.
 MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
+#: The gradients of constrained nodes get as much again.
+VECTORS_PER_ROW = 4
 
 
 def choose_geometry(
@@ -41,10 +44,25 @@ def choose_geometry(
     saved: list[float] | None,
 ) -> Geometry:
     """``saved`` is a checkpoint's ν, which spares its estimate."""
+    size = objective.space.comm.allreduce(objective.space.size, MPI.MAX)
+    room = MEMORY_SHARE * settings.memory_budget * 2**20 / (8 * size)
+    rank = int(
+        np.clip(room / VECTORS_PER_DIRECTION, thresholds.EARLY_ACTIONS, thresholds.MEMORY_RANK)
+    )
+    geometry = _measured(objective, settings, given, saved, rank)
+    if isinstance(objective, Lagrangian):
+        return replace(geometry, rank=rank, rows=int(room / VECTORS_PER_ROW))
+    return geometry
+
+
+def _measured(
+    objective: Objective,
+    settings: Parameters,
+    given: Sequence[GivenBlock],
+    saved: list[float] | None,
+    rank: int,
+) -> Geometry:
     space = objective.space
-    size = space.comm.allreduce(space.size, MPI.MAX)
-    room = MEMORY_SHARE * settings.memory_budget * 2**20 / (8 * VECTORS_PER_DIRECTION * size)
-    rank = int(np.clip(room, thresholds.EARLY_ACTIONS, thresholds.MEMORY_RANK))
     if settings.tikhonov:
         return _diagonal(objective, [settings.tikhonov[field.control] for field in space.fields])
     regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()

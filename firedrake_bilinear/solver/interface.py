@@ -26,10 +26,13 @@ from firedrake_bilinear.controls.space import ControlSpace, check_controls
 from firedrake_bilinear.controls.start import check_nonsmooth_terms, start_and_box
 from firedrake_bilinear.errors import (
     EvaluationError,
+    InfeasibleError,
     InputError,
     NotConvergedError,
     OptimisationError,
 )
+from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
+from firedrake_bilinear.newton.constrained.newton import ConstrainedNewton
 from firedrake_bilinear.newton.iteration import Geometry, Iterate, Newton
 from firedrake_bilinear.newton.learning import LearningNewton
 from firedrake_bilinear.newton.objective import Objective
@@ -39,6 +42,7 @@ from firedrake_bilinear.newton.stopping import Tolerance
 from firedrake_bilinear.tape import choose_functional, taped_controls
 
 from .checkpoint import Checkpoint, Saved
+from .constraints import Constraints
 from .geometry import choose_geometry
 from .parameters import Parameters
 from .result import Result
@@ -49,7 +53,7 @@ _INTERRUPTED = "interrupted from the keyboard"
 
 
 class SemismoothNewtonSolver(OptimizationSolver):
-    """Minimise or maximise a reduced functional within bounds.
+    """Minimise or maximise a reduced functional within bounds and constraints.
 
     ``measure`` says where each control acts, such as ``ds`` or ``dx(2)``. ``callback`` gets the
     result so far at each iterate, and stops the solve by returning ``True``. ``checkpoint`` is a
@@ -81,21 +85,41 @@ class SemismoothNewtonSolver(OptimizationSolver):
             raise InputError(
                 'metric takes the place of ν, so it cannot go with "tikhonov" or "paper".'
             )
+        self._constraints = constraints = Constraints(problem)
+        if constraints and settings.algorithm == "paper":
+            raise InputError("The paper's algorithm takes no constraints. Use the default one.")
         check_controls([control.control for control in rf.controls])
         with stop_annotating():
             self._functional = choose_functional(
-                rf, fast=settings.fast_tape, memory_budget=settings.memory_budget
+                rf,
+                fast=settings.fast_tape,
+                memory_budget=settings.memory_budget,
+                observations=constraints.observations,
             )
             self._space = self._control_space(measures)
             check_nonsmooth_terms(problem, self._space, settings.l1_weight)
             self._metrics = [
                 read_metric(m, i, self._space) for i, m in enumerate(metrics) if m is not None
             ]
+            if constraints:
+                timeline = self._functional.timeline
+                constraints.read(
+                    self._space,
+                    self._start_and_box()[0],
+                    lambda f: bool(timeline and timeline.is_moved(f)),
+                )
+        #: Those that the next solve starts from.
+        self._multipliers: Array | None = None
         self._functional.findings.announce()
         _report_unused(self._functional.unused_controls, len(rf.controls))
         self._checkpoint = None
         if checkpoint is not None:
-            self._checkpoint = Checkpoint(checkpoint, self._space, self._functional.is_leader)
+            self._checkpoint = Checkpoint(
+                checkpoint,
+                self._space,
+                constraints.space if constraints else None,
+                self._functional.is_leader,
+            )
 
     @property
     def result(self) -> Result | None:
@@ -116,7 +140,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 run.end(run.newton.success(run.latest) if run.latest.converged else _INTERRUPTED)
                 raise
         if not succeeded:
-            raise NotConvergedError(run.result)
+            raise (InfeasibleError if run.is_infeasible else NotConvergedError)(run.result)
         return run.result.control
 
     def certify(self) -> Certificate:
@@ -126,7 +150,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             raise OptimisationError("There is no control to certify yet. Call solve() first.")
         with self._using_tape("BilinearCertify"):
             residuals = [record.residual for record in run.history]
-            certificate = certify(run.newton, run.latest.control, residuals)
+            certificate = certify(run.newton, run.latest, residuals)
         run.say(str(certificate))
         return certificate
 
@@ -149,30 +173,43 @@ class SemismoothNewtonSolver(OptimizationSolver):
         settings, checkpoint = self._settings, self._checkpoint
         u, box = self._start_and_box()
         if saved := checkpoint.load() if checkpoint else None:
-            u = box.project(saved.control)
-        sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
-        objective = Objective(self._functional, self._space, box, sign)
-        method: type[Newton] = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
+            u, self._multipliers = box.project(saved.control), saved.multipliers
+        objective = self._objective(box)
+        method: Any = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
         self._functional.set_accuracy(**method.ACCURACY)
         try:
             value, gradient = objective.start_at(u)
             objective.verify_hessian()
-            if checkpoint and saved and not checkpoint.confirm(saved, sign * value):
+            if checkpoint and saved and not checkpoint.confirm(saved, objective.sign * value):
                 saved = None
             known = saved.tikhonov if saved and not self._found_support else None
             geometry = choose_geometry(objective, settings, self._metrics, known)
+            method = (
+                ConstrainedNewton
+                if self._constraints
+                else LearningNewton
+                if geometry.rank
+                else method
+            )
+            newton = method(objective, geometry, Tolerance(self._space, settings.tolerance))
         except EvaluationError as error:
             raise self._failure_at_start(objective, u, error) from error
-        tolerance = Tolerance(self._space, settings.tolerance)
-        newton = (LearningNewton if geometry.rank else method)(objective, geometry, tolerance)
-        start = newton.iterate(u, value, gradient)
-        tolerance.enough = (
-            settings.relative_tolerance * (saved.history[0] if saved else start).residual
-        )
+        start, history = newton.iterate(u, value, gradient), saved.history if saved else []
+        newton.tolerance.enough = settings.relative_tolerance * (history or [start])[0].residual
+        start = replace(start, safeguard=saved.safeguard) if saved else start
         prints = not settings.quiet and self._space.comm.rank == 0 and self._functional.is_leader
-        if saved:
-            return Run(newton, replace(start, safeguard=saved.safeguard), saved.history, prints)
-        return Run(newton, start, [], prints)
+        return Run(newton, start, history, prints, self._constraints)
+
+    def _objective(self, box: Box) -> Objective:
+        sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
+        if not (constraints := self._constraints):
+            return Objective(self._functional, self._space, box, sign)
+        lagrangian = Lagrangian(
+            self._functional, self._space, box, sign, constraints.limits(), constraints.external
+        )
+        if self._multipliers is not None:
+            lagrangian.multipliers = self._multipliers
+        return lagrangian
 
     def _start_and_box(self) -> tuple[Array, Box]:
         point = taped_controls(self.problem.reduced_functional)
@@ -202,15 +239,19 @@ class SemismoothNewtonSolver(OptimizationSolver):
             nowhere,
             [],
             False,
+            self._constraints,
         )
         self._run.end(f"the model fails at the starting control ({error}). Start from another one")
         return NotConvergedError(self._run.result)
 
     def _observe(self, run: Run) -> bool:
         """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
+        at, tikhonov = run.latest, run.newton.gauge.tikhonov
+        self._multipliers = at.dual.multipliers if at.dual else None
         if self._checkpoint:
-            at, tikhonov = run.latest, run.newton.gauge.tikhonov
-            self._checkpoint.save(Saved(at.control, run.history, tikhonov, at.safeguard))
+            self._checkpoint.save(
+                Saved(at.control, self._multipliers, run.history, tikhonov, at.safeguard)
+            )
         if self._callback is None:
             return False
         try:
@@ -220,13 +261,23 @@ class SemismoothNewtonSolver(OptimizationSolver):
         return self._space.any(answer is True or answer is np.True_)
 
 
-def start_from(solver: SemismoothNewtonSolver, controls: Sequence[Any]) -> None:
+def start_from(
+    solver: SemismoothNewtonSolver, controls: Sequence[Any], multipliers: Sequence[Any]
+) -> None:
     """Let ``solver`` start from ``controls``, except at the nodes that must stay fixed."""
     space, rf = solver._space, solver.problem.reduced_functional
     u, box = solver._start_and_box()
     start = np.where(box.lower < box.upper, space.read(controls), u)
     for control, value in zip(rf.controls, space.functions(start), strict=True):
         control.update(value)
+    if multipliers:
+        solver._multipliers = solver._constraints.vector(multipliers)
+
+
+def constrained_quantities(solver: SemismoothNewtonSolver) -> list[Any]:
+    """A zero of the kind of each constraint's multiplier."""
+    constraints = solver._constraints
+    return constraints.each(np.zeros(constraints.space.size), "") if constraints else []
 
 
 def semismooth_newton(
@@ -240,10 +291,11 @@ def semismooth_newton(
     checkpoint: str | os.PathLike[str] | None = None,
     options_prefix: str | None = None,
     metric: Any = None,
+    constraints: Any = None,
 ) -> Result:
     """Minimise ``rf`` in one call. A bound may also be a Constant or a UFL expression."""
     solver = SemismoothNewtonSolver(
-        bounded_problem(rf, lower, upper),
+        bounded_problem(rf, lower, upper, constraints),
         parameters,
         measure=measure,
         callback=callback,
@@ -261,11 +313,6 @@ def _check_problem(problem: Any, callback: Any) -> None:
         raise InputError(
             f"Expected a MinimizationProblem, not a {type(problem).__name__}. "
             "Write MinimizationProblem(rf, bounds=...), or call semismooth_newton(rf)."
-        )
-    if problem.constraints is not None:
-        raise InputError(
-            "General constraints are not supported, only bounds on the controls. "
-            "Move them into the functional as a penalty, or use ROLSolver."
         )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the result, not {callback!r}.")

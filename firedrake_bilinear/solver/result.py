@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
 from firedrake_bilinear.newton.iteration import Iterate, Newton
 from firedrake_bilinear.tape import Work
+
+from .constraints import Constraints
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Record:
     newton_steps: int  # Jacobians that those took
     step: float | None = None  # δⱼ = ‖uⱼ₊₁ − uⱼ‖ / max(1, ‖uⱼ₊₁‖)
     cg_iterations: int | None = None
+    violation: float | None = None  # the largest among the constraints, if there are any
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +56,11 @@ class Result:
     tape: str  # which path computed the derivatives, and why
     work: Work
     metric: str = ""  # in which the masks and the residual were found
+    # These have an entry for each constraint: a number, or a Function for a Function.
+    constraint_values: Sequence[Any] = ()
+    constraint_multipliers: Sequence[Any] = ()  # μ in ∇J + Σ μ∇c + λ = 0
+    constraint_active: Sequence[Any] = ()  # 1 where it is at a limit, with a multiplier
+    constraint_violations: Sequence[float] = ()  # the largest, always a number
     doubts: tuple[str, ...] = ()  # about whether the tape is the model
 
     @property
@@ -64,12 +74,14 @@ class Result:
             for name, size in self.measures.items()
             if size and self.history
         )
+        violations = self.constraint_violations
         work = f"{self.work.evaluations} evaluations, {self.work.hessian_actions} Hessian actions"
         return "\n".join(
             [
                 f"{'Converged' if self.converged else 'Not converged'}: {self.reason}",
                 f"  objective   {self.objective:.16g}",
                 f"  residual    {self.residual:.2e}",
+                *([f"  violation   {max(violations):.2e}"] if violations else []),
                 f"  iterations  {self.iterations}",
                 f"  sets        {sets}",
                 f"  work        {work}",
@@ -81,7 +93,12 @@ class Result:
 
 
 def summarise(
-    newton: Newton, at: Iterate, history: list[Record], reason: str, last_solve: tuple[Any, Any]
+    newton: Newton,
+    at: Iterate,
+    history: list[Record],
+    reason: str,
+    last_solve: tuple[Any, Any],
+    constraints: Constraints,
 ) -> Result:
     """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
     objective = newton.objective
@@ -102,7 +119,17 @@ def summarise(
     largest_nu = [0.0] * len(space.spaces)
     for field, value in zip(space.fields, newton.gauge.tikhonov, strict=True):
         largest_nu[field.control] = max(largest_nu[field.control], value)
+    limited: dict[str, Any] = {}
+    if at.dual and isinstance(objective, Lagrangian):
+        values, multipliers = at.dual.values, at.dual.multipliers
+        limited = {
+            "constraint_values": constraints.each(values, ""),
+            "constraint_multipliers": constraints.each(multipliers, "multiplier of "),
+            "constraint_active": constraints.each(multipliers != 0, "limited "),
+            "constraint_violations": constraints.largest(objective.limits.violation(values)),
+        }
     return Result(
+        **limited,
         control=functions(at.control, ""),
         objective=objective.sign * at.value,
         residual=at.residual,

@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.newton.iteration import Iterate, Newton, Stalled
+from firedrake_bilinear.newton.iteration import Infeasible, Iterate, Newton, Stalled
 
+from .constraints import Constraints
 from .result import Record, Result, summarise
 
 #: The Hessian actions, or the seconds, after which an iteration shows that it is alive.
@@ -20,9 +21,17 @@ _HEADER = f"{'j':>3}  {'objective':<23}  {'residual':<8}  {'step':<8}  {'CG':>3}
 class Run:
     """``history`` is a checkpoint's, and ends with the iterate that this run starts from."""
 
-    def __init__(self, newton: Newton, start: Iterate, history: list[Record], prints: bool) -> None:
+    def __init__(
+        self,
+        newton: Newton,
+        start: Iterate,
+        history: list[Record],
+        prints: bool,
+        constraints: Constraints,
+    ) -> None:
         self.newton, self.latest, self.history = newton, start, history
-        self._prints = prints
+        self._prints, self._constraints = prints, constraints
+        self.is_infeasible = False
         self._counted, self._last_line = (0, 0, 0), (time.monotonic(), 0)
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
@@ -35,7 +44,7 @@ class Run:
                 self.newton.success(self.latest) if self.latest.converged else "still iterating"
             )
             self._result = summarise(
-                self.newton, self.latest, self.history, reason, self._last_solve
+                self.newton, self.latest, self.history, reason, self._last_solve, self._constraints
             )
         return self._result
 
@@ -44,13 +53,14 @@ class Run:
 
         ``observe`` sees each iterate, and returns whether to stop there.
         """
-        self.say(_HEADER)
+        self.say(_HEADER + ("  violation" if self._constraints else ""))
         self.newton.objective.on_action = self._show_progress
         iterates = enumerate(self.newton.iterates(self.latest))
         while True:
             try:
                 count, iterate = next(iterates)
             except Stalled as cause:
+                self.is_infeasible = isinstance(cause, Infeasible)
                 self.end(str(cause))
                 return False
             except EvaluationError as cause:
@@ -102,6 +112,7 @@ class Run:
             residual=iterate.residual,
             state_solves=work.evaluations - self._counted[0],
             newton_steps=work.newton_steps - self._counted[1],
+            violation=iterate.dual.violation if iterate.dual else None,
         )
         if iterate.step is None:
             history = history or [record]
@@ -114,5 +125,5 @@ class Run:
         self._counted = (work.evaluations, work.newton_steps, work.hessian_actions)
         self.say(
             f"{len(history) - 1:3}  {record.objective:< 23.16e}  {record.residual:.2e}  {step:13}"
-            f"  {record.state_solves:6}"
+            f"  {record.state_solves:6}" + (f"  {record.violation:9.2e}" if iterate.dual else "")
         )

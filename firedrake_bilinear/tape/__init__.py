@@ -5,6 +5,7 @@ This is the only package that touches the internals of Firedrake and pyadjoint.
 
 from .choice import Functional, choose_functional
 from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional
+from .history.observation import Observation
 from .history.record import taped_controls
 from .levels import GuidedTape, carry_states, taped_solutions
 from .recording import detached, private_tape, solve_later, solve_now, tape_preserved, taped_value
@@ -16,6 +17,7 @@ __all__ = [
     "FastReducedFunctional",
     "Functional",
     "GuidedTape",
+    "Observation",
     "UNSUPPORTED",
     "Work",
     "carry_states",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Real
@@ -15,16 +15,19 @@ from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annota
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from firedrake_bilinear.arrays import FIELDS
+from firedrake_bilinear.arrays import FIELDS, Array
 from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
 
 from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
-from .history.hazards import loosest_tolerance, refuse_lost_solutions
+from .history.graph import upstream
+from .history.hazards import loosest_tolerance, refuse_idle_constraints, refuse_lost_solutions
+from .history.observation import Observation
 from .history.operands import is_a
 from .history.record import OVERWRITTEN, schedule_of
 from .history.timeline import Timeline
 from .release import firedrake_release, is_known_release
 from .replay.block_step import BlockStep, store
+from .replay.steps import inputs_of, outputs_of
 from .replay.variables import Variable
 from .solve.failures import UNSUPPORTED, invalidate_jacobians, numerical_failures
 from .solve.workspace import Accuracy, Work, Workspace
@@ -38,7 +41,9 @@ class FastFunctional(AbstractReducedFunctional):
     hessian_fault = None
     is_leader = True
 
-    def __init__(self, rf: Any, memory_budget: float) -> None:
+    def __init__(
+        self, rf: Any, memory_budget: float, observations: Sequence[Observation] = ()
+    ) -> None:
         _check_supported(rf)
         from .guards.reading import read_program  # behind the gate, with all internals
         from .replay.sweeps import Sweeps
@@ -46,9 +51,9 @@ class FastFunctional(AbstractReducedFunctional):
         self.rf = rf
         self._workspace = Workspace(memory_budget * 2**20)
         with self._context("BilinearReadTape"):
-            controls = [control.block_variable for control in rf.controls]
-            timeline = Timeline(rf.tape, controls, [rf.functional.block_variable])
+            timeline = self.timeline = Timeline(rf, observations)
             refuse_lost_solutions(timeline)
+            refuse_idle_constraints(timeline)
             program, self.findings = read_program(timeline, self._workspace)
         self._program, self.comm = program, timeline.comm
         self._sweeps = Sweeps(program.steps, program.controls, program.targets)
@@ -71,6 +76,8 @@ class FastFunctional(AbstractReducedFunctional):
     def refresh(self) -> None:
         """Read the data and the starting states from the user's tape again."""
         self._adjoint_at: Any = None
+        self._adj_input = 1.0
+        self._weights: list[Array] = [np.zeros(v.size) for v in self._program.targets[1:]]
         self.work = self._workspace.work = Work()
         self._workspace.accuracy = Accuracy()
         with stop_annotating():
@@ -99,14 +106,22 @@ class FastFunctional(AbstractReducedFunctional):
             self.rf.eval_cb_post(value, self.controls.delist(values))
         return value
 
+    def observed(self) -> list[Any]:
+        """The latest value of each observed quantity."""
+        return [variable.wrap(variable.value) for variable in self._program.targets[1:]]
+
+    def weigh(self, weights: Sequence[Any]) -> None:
+        """From now on, differentiate J plus the observed quantities paired with ``weights``."""
+        self._weights, self._adjoint_at = self._seeds(weights), None
+
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
         self._ensure_value()
         with self._sweep("BilinearAdjoint"):
             chosen = self.rf.derivative_cb_pre(self.controls)
             self._adjoint_at = None
             functional = self._functional
-            self._sweeps.adjoint([np.array([float(adj_input) * self.rf.scale])])
-            self._adjoint_at = functional.value
+            self._sweeps.adjoint([np.array([float(adj_input) * self.rf.scale]), *self._weights])
+            self._adjoint_at, self._adj_input = functional.value, adj_input
             every = self._cofunctions("adjoint", apply_riesz)
             by_control = dict(zip(map(id, self.controls), every, strict=True))
             derivatives = [by_control[id(control)] for control in chosen]
@@ -127,10 +142,12 @@ class FastFunctional(AbstractReducedFunctional):
         hessian_input: float | None = None,
         evaluate_tlm: bool = True,
         apply_riesz: bool = False,
+        respond: Callable[[list[Any]], list[Any]] | None = None,
     ) -> Any:
+        """``respond`` turns the tangents of the observed quantities into those of their weights."""
         functional = self._functional
         if self._adjoint_at is None or self._adjoint_at is not functional.value:
-            self.derivative()
+            self.derivative(self._adj_input)
         self.work.hessian_actions += 1
         with self._sweep("BilinearHessian"):
             point = self._is_watched and self.controls.delist(
@@ -139,7 +156,13 @@ class FastFunctional(AbstractReducedFunctional):
             self.rf.hessian_cb_pre(point)
             if evaluate_tlm:
                 self._push_tangents(m_dot, whole=False)
-            self._sweeps.second([functional.unwrap(hessian_input)])
+            seen = self._program.targets[1:]
+            seeds = (
+                self._seeds(respond([v.wrap(v.tangent) for v in seen]))
+                if respond
+                else [None] * len(seen)
+            )
+            self._sweeps.second([functional.unwrap(hessian_input), *seeds])
             action = self.controls.delist(self._cofunctions("second", apply_riesz))
             self.rf.hessian_cb_post(functional.value[0], action, point)
         return action
@@ -191,7 +214,8 @@ class FastFunctional(AbstractReducedFunctional):
         """The terms of J that reach the controls without the model's solves."""
         from .structure.regulariser import Regulariser
 
-        return Regulariser(self._program.controls, self._sweeps.active, self._sweep)
+        steps = upstream(self._sweeps.active, [self._functional], inputs_of, outputs_of)
+        return Regulariser(self._program.controls, steps, self._sweep)
 
     def find_wrong_derivative(self) -> str | None:
         """Test each kind of step at the accepted point, and name the first that is wrong."""
@@ -219,6 +243,9 @@ class FastFunctional(AbstractReducedFunctional):
             numerical_failures(),
         ):
             yield
+
+    def _seeds(self, weights: Sequence[Any]) -> list[Any]:
+        return [v.unwrap(w) for v, w in zip(self._program.targets[1:], weights, strict=True)]
 
     def _check_controls(self, values: Any) -> None:
         def kind(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,7 +17,8 @@ from firedrake_bilinear.errors import InputError, OptimisationError
 from .guards.findings import Findings
 from .guards.stock_audit import StockAudit
 from .history.graph import upstream
-from .history.hazards import refuse_lost_solutions
+from .history.hazards import refuse_idle_constraints, refuse_lost_solutions
+from .history.observation import Observation
 from .history.operands import is_a
 from .history.record import meshes_kept, schedule_of
 from .history.timeline import Timeline
@@ -29,6 +30,7 @@ from .solve.failures import (
     numerical_failures,
 )
 from .solve.workspace import Work
+from .stock_lagrangian import StockLagrangian
 
 
 class StockFunctional:
@@ -36,7 +38,7 @@ class StockFunctional:
 
     runs_stock_blocks = True
 
-    def __init__(self, rf: Any, reason: str) -> None:
+    def __init__(self, rf: Any, reason: str, observations: Sequence[Observation] = ()) -> None:
         self.rf, self.controls = rf, rf.controls
         self.description = f"stock tape, because {reason}"
         self.work = Work()
@@ -47,7 +49,7 @@ class StockFunctional:
         self._meshes: list[Any] = []  # the block variables of those that no control moves
         self._accepted: Any = None
         self._current: Any = None
-        self._has_adjoint = False
+        self._has_adjoint, self._adj_input = False, 1.0
         #: Why ``hessian`` cannot be trusted, if it cannot.
         self.hessian_fault = None
         #: Whether this member of an ensemble is the one that prints and saves.
@@ -62,13 +64,17 @@ class StockFunctional:
                 )
         elif schedule_of(self._tape):
             self.hessian_fault = "a tape with a checkpoint schedule has no valid Hessian"
+        if observations and not (isinstance(rf, ReducedFunctional) and self._local is rf):
+            raise InputError(f"A Constraint needs a ReducedFunctional, not a {type(rf).__name__}.")
+        self._lagrangian = StockLagrangian(rf, observations) if observations else None
+        self.timeline: Timeline | None = None
         self.findings, self.unused_controls = Findings(), []
         self._audit: StockAudit | None = None
         if isinstance(self._local, ReducedFunctional):
             if not isinstance(self._local.functional, float):
                 raise InputError("The functional must be a number, such as assemble() of a 0-form.")
             try:
-                self.unused_controls = self._inspect()
+                self.unused_controls = self._inspect(observations)
             except OptimisationError:
                 raise
             except UNSUPPORTED as error:
@@ -93,18 +99,37 @@ class StockFunctional:
         )
         return value
 
-    def derivative(self) -> Any:
+    def observed(self) -> list[Any]:
+        self._return_to_point()
+        return self._lagrangian.observed() if self._lagrangian else []
+
+    def weigh(self, weights: Sequence[Any]) -> None:
+        if self._lagrangian:
+            self._lagrangian.weights, self._has_adjoint = (
+                [copy.deepcopy(w) if isinstance(w, FIELDS) else w for w in weights],
+                False,
+            )
+
+    def derivative(self, adj_input: float = 1.0) -> Any:
         self._return_to_point()
         with self._sweep():
-            derivative = self.rf.derivative()
+            if self._lagrangian:
+                derivative = self._lagrangian.derivative(adj_input)
+            else:
+                derivative = (
+                    self.rf.derivative() if adj_input == 1 else self.rf.derivative(adj_input)
+                )
+        self._adj_input = adj_input
         self._has_adjoint = True
         return derivative
 
-    def hessian(self, direction: Any) -> Any:
+    def hessian(self, direction: Any, respond: Any = None) -> Any:
         if not self._has_adjoint:
-            self.derivative()
+            self.derivative(self._adj_input)
         self.work.hessian_actions += 1
         with self._sweep(), no_second_derivative():
+            if self._lagrangian:
+                return self._lagrangian.hessian(direction, respond)
             return self.rf.hessian(direction)
 
     def accept(self) -> None:
@@ -164,10 +189,11 @@ class StockFunctional:
         ):
             yield
 
-    def _inspect(self) -> list[int]:
+    def _inspect(self, observations: Sequence[Observation]) -> list[int]:
         """Run the guards, and return the controls that J ignores."""
         controls = [control.block_variable for control in self.controls]
-        timeline = Timeline(self._tape, controls, [self._local.functional.block_variable])
+        timeline = self.timeline = Timeline(self._local, observations)
+        refuse_idle_constraints(timeline)
         self.comm = timeline.comm
         refuse_lost_solutions(timeline)
         nodes = {
@@ -186,7 +212,7 @@ class StockFunctional:
         if self._local is not self.rf:
             return []  # another member of the ensemble may use them
         blocks = upstream(
-            self._blocks,
+            [*self._blocks, *observations],
             timeline.targets,
             lambda b: b.get_dependencies(),
             lambda b: b.get_outputs(),

@@ -186,7 +186,7 @@ def test_bad_problems_are_refused():
         solver_for(rf, (Function(square()[0]), None))
     with pytest.raises(InputError, match="At 1 nodes.*NaN"):
         solver_for(rf, (None, Function(V, val=np.r_[np.nan, np.ones(V.dim() - 1)])))
-    with pytest.raises(InputError, match="General constraints"):
+    with pytest.raises(InputError, match="InequalityConstraint cannot be used"):
         SemismoothNewtonSolver(MinimizationProblem(rf, constraints=InequalityConstraint()))
     with pytest.raises(InputError, match="Write MinimizationProblem"):
         SemismoothNewtonSolver(rf)

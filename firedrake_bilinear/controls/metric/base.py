@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Box, Sets
 from firedrake_bilinear.controls.space import ControlSpace
@@ -26,6 +28,9 @@ class Metric:
 
     def solve(self, b: Array, nodes: Mask) -> Array:
         raise NotImplementedError
+
+    def l1_change(self, old: Array, new: Array) -> float:
+        return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))
 
     def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
         return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.newton.objective import Objective
 
@@ -46,8 +46,11 @@ def lanczos(
 
     while True:
         v = precondition(v) if precondition else v
+        length = space.norm(v)
         for _ in range(2):
             v = v - products(v) @ basis[:size]
+        if size and space.norm(v) <= 1e-8 * length:  # the whole subspace has been seen
+            return
         basis[size] = v / space.norm(v)
         images[size] = apply(basis[size])
         size += 1
@@ -66,14 +69,17 @@ def lanczos(
 
 def smallest_eigenpair(
     objective: Objective,
-    nodes: Mask,
+    restrict: Callable[[Array], Array],
     precondition: Callable[[Array], Array] | None,
     max_actions: int = 1000,
-) -> Ritz:
-    """Of the Hessian restricted to ``nodes``, which must not be empty."""
+) -> Ritz | None:
+    """Of the Hessian on the subspace that ``restrict`` projects onto, unless that is empty."""
     space = objective.space
-    start = white(space, space.noise()) * nodes
-    steps = lanczos(lambda v: objective.hessian(v) * nodes, start, space, precondition)
+    noise = white(space, space.noise())
+    if space.norm(start := restrict(restrict(noise))) <= 1e-10 * space.norm(noise):
+        return None
+    improve = (lambda v: restrict(precondition(v))) if precondition else None
+    steps = lanczos(lambda v: restrict(objective.hessian(v)), start, space, improve)
     for count, ritz in enumerate(islice(steps, max_actions), 1):
         # A rough vector is nearly an eigenvector for ν, so a small error means little at first.
         if count >= 20 and ritz.error <= 1e-4 * abs(ritz.values[0]) + 1e-11 * abs(ritz.values[-1]):

@@ -7,6 +7,7 @@ then runs CG on the inactive nodes with that memory as its preconditioner.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,10 +16,9 @@ from firedrake_bilinear.controls.box import Sets
 from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.controls.metric.obstacle import ObstacleProblem
 from firedrake_bilinear.newton import thresholds
-from firedrake_bilinear.newton.objective import Objective
 
 from .inactive_system import NegativeCurvature
-from .memory import Memory
+from .memory import Surrogate
 from .point import ModelStep, Point
 
 
@@ -29,11 +29,16 @@ class LearningModel:
     """
 
     def __init__(
-        self, objective: Objective, metric: Metric, memory: Memory, shift: float, forcing: float
+        self,
+        centre: Point,
+        hessian: Callable[[Array], Array],
+        metric: Metric,
+        memory: Surrogate,
+        shift: float,
+        forcing: float,
     ) -> None:
-        self._objective, self._metric, self._memory = objective, metric, memory
-        self._space, self._box = objective.space, objective.box
-        self._centre = Point(objective.centre, objective.centre_gradient)
+        self._centre, self._action, self._metric, self._memory = centre, hessian, metric, memory
+        self._space, self._box = metric.space, metric.box
         self._shift, self._forcing = shift, forcing
         self._pairs: list[tuple[Array, Array]] = []
         self.actions = 0
@@ -107,10 +112,7 @@ class LearningModel:
             point = Point(point.x + length * direction, point.gradient + length * action)
 
     def _hessian(self, v: Array) -> Array:
-        self._objective.functional.set_accuracy(
-            hessian=max(thresholds.LEARNT_SHARE * self._forcing, thresholds.ROUNDING)
-        )
-        action, metric = self._objective.hessian(v), self._metric.apply(v)
+        action, metric = self._action(v), self._metric.apply(v)
         self.actions += 1
         self._pairs.append((v, action))
         shifted = action + self._shift * metric
@@ -125,12 +127,12 @@ class LearningModel:
     def _change(self, point: Point) -> float:
         u = self._centre.x
         smooth = self._space.dot(point.x - u, (self._centre.gradient + point.gradient) / 2)
-        return smooth + self._objective.l1_change(u, point.x)
+        return smooth + self._metric.l1_change(u, point.x)
 
     def _lowest_between(self, start: Point, end: Point) -> Point:
         """On a segment between two points within the bounds. The L¹ cost is taken as linear."""
         d = end.x - start.x
-        slope = self._space.dot(start.gradient, d) + self._objective.l1_change(start.x, end.x)
+        slope = self._space.dot(start.gradient, d) + self._metric.l1_change(start.x, end.x)
         curvature = self._space.dot(end.gradient - start.gradient, d)
         if slope + curvature <= 0 and 2 * slope + curvature < 0:
             return end

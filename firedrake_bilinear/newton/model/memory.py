@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Sets
 from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.controls.metric.obstacle import Operator
 from firedrake_bilinear.newton import thresholds
+
+
+class Surrogate(Operator, Protocol):
+    """An operator that stands in for H + shift·P, and that Hessian actions improve."""
+
+    rest: float
+    rescales: bool
+
+    def set_shift(self, shift: float) -> None: ...
+
+    def learn(self, pairs: Sequence[tuple[Array, Array]]) -> None: ...
 
 
 class Memory:
@@ -34,7 +47,7 @@ class Memory:
         self.shift, self.nu = shift, (self.rest + shift) * self._metric.nu
 
     def apply(self, v: Array) -> Array:
-        weights = (self._values - self.rest) * self._products(self._images, v)
+        weights = (self._values - self.rest) * self._space.products(self._images, v)
         return (self.rest + self.shift) * self._metric.apply(v) + weights @ self._images
 
     def solve(self, b: Array, nodes: Mask) -> Array:
@@ -43,9 +56,8 @@ class Memory:
         level, gaps = self.rest + self.shift, self._values - self.rest
         x = self._metric.solve(b, nodes)
         small = level * np.eye(len(gaps)) + gaps[:, None] * gram
-        return (
-            x - np.linalg.solve(small, gaps * self._products(self._images, x)) @ inverses
-        ) / level
+        weights = np.linalg.solve(small, (gaps * self._space.products(self._images, x).T).T)
+        return (x - weights.T @ inverses) / level
 
     def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
         return self._metric.next_sets(x, slope, scale * (self.rest + self.shift))
@@ -58,8 +70,10 @@ class Memory:
         S, Y = np.array([s for s, _ in pairs]), np.array([y for _, y in pairs]) * metric.free
         PS = np.array([metric.apply(s) for s in S]) * metric.free
         # Combinations of the steps that are orthonormal in P, and orthogonal in H.
-        basis = _orthonormalising(self._products(S, PS), thresholds.INDEPENDENT_STEPS)
-        curvatures, rotation = np.linalg.eigh(_symmetric(basis @ self._products(S, Y) @ basis.T))
+        basis = orthonormalising(self._space.products(S, PS), thresholds.INDEPENDENT_STEPS)
+        curvatures, rotation = np.linalg.eigh(
+            _symmetric(basis @ self._space.products(S, Y) @ basis.T)
+        )
         useful = curvatures > thresholds.LEAST_CURVATURE * self.rest
         if not useful.any():
             return
@@ -71,8 +85,8 @@ class Memory:
         # In the span of the old vectors, the steps and P⁻¹y, B is a small matrix.
         vectors = np.vstack([self._vectors, S, metric.solve(Y, metric.free)])
         images = np.vstack([self._images, PS, Y])
-        gram = self._products(vectors, images)
-        basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
+        gram = self._space.products(vectors, images)
+        basis = orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
         old, s, y = np.split(basis @ gram, np.cumsum([len(self._values), len(S)]), axis=1)
         small = self.rest * np.eye(len(basis)) + (old * (self._values - self.rest)) @ old.T
         seen = small @ s
@@ -83,8 +97,8 @@ class Memory:
         """The metric has changed. Keep the correction, which stood for the rest of H."""
         if len(self._values):
             images, vectors = self._images, self._metric.solve(self._images, self._metric.free)
-            gram = self._products(vectors, images)
-            basis = _orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
+            gram = self._space.products(vectors, images)
+            basis = orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
             old = basis @ gram
             small = self.rest * np.eye(len(basis)) + (old * (self._values - self.rest)) @ old.T
             self._keep(small, basis, vectors, images, least=min(self._values.min(), self.rest))
@@ -109,18 +123,15 @@ class Memory:
             return self._vectors, np.eye(len(self._values))
         if self._masked is None or self._space.any(nodes != self._masked[0]):
             inverses = self._metric.solve(self._images, nodes)
-            self._masked = nodes, inverses, self._products(self._images, inverses)
+            self._masked = nodes, inverses, self._space.products(self._images, inverses)
         return self._masked[1:]
-
-    def _products(self, first: Array, second: Array) -> Array:
-        return self._space.comm.allreduce(first @ (self._space.mass * second).T)
 
 
 def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _orthonormalising(gram: Array, least: float) -> Array:
+def orthonormalising(gram: Array, least: float) -> Array:
     """Rows that combine vectors with this Gram matrix into an orthonormal basis of their span."""
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(_symmetric(gram) * scale * scale[:, None])

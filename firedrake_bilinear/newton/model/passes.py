@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.newton import thresholds
 from firedrake_bilinear.newton.objective import Objective
 
@@ -27,13 +28,14 @@ class QuadraticModel:
     def __init__(
         self,
         objective: Objective,
+        metric: Metric,
         system: InactiveSystem,
         u: Array,
         gradient: Array,
         shift: float,
         forcing: float,
     ) -> None:
-        self._objective, self._system = objective, system
+        self._objective, self._metric, self._system = objective, metric, system
         self._space, self._box = objective.space, objective.box
         self._centre = Point(u, gradient)
         self._shift, self._nu = shift * system.nu, (1 + shift) * system.nu
@@ -105,7 +107,7 @@ class QuadraticModel:
         u, last = self._centre.x, control - point.x
         change = self._space.dot(point.x - u, (self._centre.gradient + point.gradient) / 2)
         change += self._space.dot(last, point.gradient + self._nu * last / 2)
-        return ModelStep(control, change + self._objective.l1_change(u, control))
+        return ModelStep(control, change + self._metric.l1_change(u, control))
 
     def _move(self, point: Point, x: Array) -> Point:
         if not self._space.any(x != point.x):
@@ -138,4 +140,4 @@ class QuadraticModel:
         if not (settled and space.norm(control - point.x) <= negligible):
             point = self._move(point, control)
         change = space.dot(control - u, (self._centre.gradient + point.gradient) / 2)
-        return ModelStep(control, change + self._objective.l1_change(u, control))
+        return ModelStep(control, change + self._metric.l1_change(u, control))

@@ -38,7 +38,11 @@ class Evidence:
         self.hints: dict[Variable, Array] = {}
         for step in program.essential:
             for variable in step.outputs:
-                if variable.is_numeric and variable in self.nodes:
+                if (
+                    variable.is_numeric
+                    and variable in self.nodes
+                    and not is_a(step.block, "Observation")
+                ):
                     self._collect(variable, self.nodes[variable])
         #: The controls of the run, or ``None`` where they have been overwritten.
         self.controls = {v: self._control(v, self.nodes[v]) for v in program.controls}

@@ -19,8 +19,8 @@ from .findings import Findings
 
 def read_program(timeline: Timeline, workspace: Workspace) -> tuple[Program, Findings]:
     program, findings = Program(timeline, workspace), Findings()
-    controls = set(timeline.controls)
-    nodes = [node for node in program.computed if node not in controls]
+    unrecorded = {*timeline.controls, *timeline.targets[1:]}
+    nodes = [node for node in program.computed if node not in unrecorded]
     if findings.recall(nodes):
         return program, findings
     for message in (*program.doubts, *frozen_numbers(timeline)):

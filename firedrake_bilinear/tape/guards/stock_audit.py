@@ -53,7 +53,12 @@ class StockAudit:
         timeline = self._timeline
         for block in timeline.needed:
             refuse_wrong_replay(block, timeline)
-        nodes = [node for block in timeline.needed for node in block.get_outputs()]
+        nodes = [
+            n
+            for block in timeline.needed
+            for n in block.get_outputs()
+            if n not in timeline.targets[1:]
+        ]
         if findings.recall(nodes):
             return
         for message in frozen_numbers(timeline):
@@ -108,7 +113,9 @@ class StockAudit:
         ]
         triples = zip(self._controls, taped, live, strict=True)
         suspects = [variable.like for variable, x, y in triples if is_moved or variable.norm(x - y)]
-        outputs = [(block, node) for block in timeline.needed for node in block.get_outputs()]
+        outputs = [
+            (b, n) for b in timeline.needed if not is_a(b, "Observation") for n in b.get_outputs()
+        ]
         before = {
             node: read(kept)
             for _, node in outputs
@@ -166,7 +173,7 @@ class StockAudit:
 
     def _steps(self) -> Iterator[Step]:
         """A step for each block that passes on only fields and numbers."""
-        for block in self._timeline.needed:
+        for block in (b for b in self._timeline.needed if not is_a(b, "Observation")):
             nodes = block.get_dependencies()
             variables = {node: _variable(node) for node in (*nodes, *block.get_outputs())}
             for node, variable in variables.items():

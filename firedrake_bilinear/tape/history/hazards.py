@@ -215,3 +215,17 @@ def loosest_tolerance(block: Any) -> float:
 
     given = block.forward_kwargs.get("solver_parameters") if is_solve(block) else None
     return max(tolerances(given or {}), default=0.0)
+
+
+def refuse_idle_constraints(timeline: Timeline) -> None:
+    for seen, target in zip(timeline.observations, timeline.targets[1:], strict=True):
+        if target not in timeline.moved:
+            name = "a number" if isinstance(seen.quantity, float) else repr(seen.quantity.name())
+            is_taped = seen.node in timeline.producer
+            cause = (
+                "does not depend on the control" if is_taped else "is not on the functional's tape"
+            )
+            raise InputError(
+                f"The constraint on {name} {cause}. Compute it from the control with annotation "
+                "on, and make the Constraint after that."
+            )

@@ -19,6 +19,7 @@ import firedrake as fd
 from firedrake_bilinear.arrays import FIELDS
 
 from .graph import downstream, upstream
+from .observation import Observation
 from .operands import is_a, operands
 from .storage import buffers, covers, overlaps
 
@@ -43,14 +44,24 @@ class Source(NamedTuple):
 
 
 class Timeline:
-    """``targets`` are the block variables that are wanted, such as the functional's."""
+    """``targets`` are the block variables of the functional and of each observation."""
 
-    def __init__(self, tape: Any, controls: Sequence[Any], targets: Sequence[Any]) -> None:
-        self.tape, self.controls, self.targets = tape, list(controls), list(targets)
-        everything = list(tape.get_blocks())
+    def __init__(self, rf: Any, observations: Sequence[Observation] = ()) -> None:
+        self.tape, self.observations = rf.tape, list(observations)
+        self.controls = controls = [control.block_variable for control in rf.controls]
+        functional = rf.functional.block_variable
+        self.targets = targets = [functional, *(seen.get_outputs()[0] for seen in observations)]
+        recorded = list(rf.tape.get_blocks())
+        timed = [
+            *enumerate(recorded),
+            *((seen.position(rf.tape) - 0.5, seen) for seen in observations),
+        ]
+        everything = [block for _, block in sorted(timed, key=_when)]
         self.position = {block: position for position, block in enumerate(everything)}
         self.producer = {node: block for block in everything for node in block.get_outputs()}
-        self._end = max(self._time(target) for target in targets)
+        self._end = max(
+            self._time(target) for target in (functional, *(seen.node for seen in observations))
+        )
         self._operands = {block: operands(block) for block in everything}
         #: For each Function or Constant its versions, and for each array the writes to it.
         self._versions: dict[int, list[tuple[float, Any]]] = defaultdict(list)
@@ -71,7 +82,7 @@ class Timeline:
         #: Those whose results are read, and not merely overwritten.
         self.needed = [block for block in self.blocks if block in needed]
         #: The other blocks that depend on a control, such as diagnostics.
-        self.bystanders = [b for b in blocks_moved_by(everything, controls) if b not in needed]
+        self.bystanders = [b for b in blocks_moved_by(recorded, controls) if b not in needed]
         self._scripted = self._scripted_constants()
 
     @cached_property
@@ -115,6 +126,12 @@ class Timeline:
         if reader is None or node not in self.producer:
             return False
         return bool(self._foreign(node.output, self._time(node), self.position[reader]))
+
+    def is_moved(self, item: Any) -> bool:
+        """Whether the last value of a Function depends on a control."""
+        return item.block_variable in self.moved or not self.moved.isdisjoint(
+            self._foreign(item, -1, math.inf)
+        )
 
     def is_first_reader(self, block: Any, node: Any) -> bool:
         return self._first_reader.get(node) is block

@@ -18,6 +18,7 @@ from firedrake_bilinear.arrays import Layout
 from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 from firedrake_bilinear.tape.history.assemblers import assembly_options
+from firedrake_bilinear.tape.history.observation import Observation
 from firedrake_bilinear.tape.replay import formulas
 from firedrake_bilinear.tape.replay.steps import PointwiseStep, SpliceStep, overlay
 from firedrake_bilinear.tape.replay.variables import Variable
@@ -94,8 +95,7 @@ def _assign(builder: Builder) -> None:
 def _assign_constant(builder: Builder) -> None:
     if builder.block.assigned_list:
         raise Unrecognised("a Constant assigned from a list")
-    source = builder.dependency(builder.block.get_dependencies()[0])
-    builder.emit(PointwiseStep(formulas.of_sum(1), [source], builder.result()))
+    _copy(builder)
 
 
 def _arithmetic(builder: Builder) -> None:
@@ -120,12 +120,18 @@ def _merge(builder: Builder) -> None:
     builder.emit(overlay(whole, [piece], builder.result()))
 
 
+def _copy(builder: Builder) -> None:
+    source = builder.dependency(builder.block.get_dependencies()[0])
+    builder.emit(PointwiseStep(formulas.of_sum(1), [source], builder.result()))
+
+
 def _same_nodes(first: Any, second: Any) -> bool:
     pairs = zip(first, second, strict=True)
     return all(a.node_set is b.node_set and a.block_size == b.block_size for a, b in pairs)
 
 
 _TRANSLATIONS: dict[type, Callable[[Builder], None]] = {
+    Observation: _copy,
     stock.AssembleBlock: _assemble,
     stock.FunctionAssignBlock: _assign,
     CofunctionAssignBlock: _assign,

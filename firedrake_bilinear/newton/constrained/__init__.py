@@ -1,0 +1,1 @@
+"""Constraints beyond the box: semismooth Newton on the optimality system."""

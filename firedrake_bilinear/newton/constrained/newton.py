@@ -1,0 +1,256 @@
+"""The safeguarded iteration under constraints.
+
+A step solves the subproblem, and is judged by the cost plus a price times each violation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.newton import thresholds
+from firedrake_bilinear.newton.iteration import Dual, Geometry, Iterate
+from firedrake_bilinear.newton.learning import LearningNewton
+from firedrake_bilinear.newton.model.memory import orthonormalising
+from firedrake_bilinear.newton.model.point import ModelStep
+from firedrake_bilinear.newton.safeguard import Progress, Safeguard
+from firedrake_bilinear.newton.stopping import Tolerance
+
+from .lagrangian import Lagrangian
+from .restoration import Restoration
+from .rows import Rows
+from .subproblem import Solution, Subproblem
+
+
+class Unreachable(Exception):
+    """The linearised constraints cannot be met within the bounds."""
+
+
+@dataclass(frozen=True)
+class ConstrainedStep(ModelStep):
+    multipliers: Any = None
+    slope: float = 0.0  # of the merit function
+
+
+class ConstrainedNewton(LearningNewton):
+    objective: Lagrangian
+    LOOSEST_FORCING = thresholds.LOOSEST_FORCING
+
+    def __init__(self, objective: Lagrangian, geometry: Geometry, tolerance: Tolerance) -> None:
+        super().__init__(objective, geometry, tolerance)
+        self.limits, self._geometry = objective.limits, geometry
+        self._rows = Rows(objective, geometry.rows)
+        groups = len(self.limits.names)
+        self._prices = np.zeros(groups)
+        #: How far a unit multiplier moves each group, and ρ in the reciprocal of that.
+        self._compliance, self._stiffness = np.zeros(groups), thresholds.FIRST_STIFFNESS
+        self._sizes = np.zeros(groups)
+        self._linearised_at: Array | None = None
+        self._linearise()
+
+    def iterates(self, start: Iterate) -> Iterator[Iterate]:
+        now, is_shown = start, False
+        while True:
+            try:
+                for count, now in enumerate(super().iterates(now)):  # noqa: B020
+                    if count or not is_shown:
+                        yield now
+                return
+            except Unreachable:
+                for now in Restoration(self, self._geometry).towards_feasibility(now):  # noqa: B020
+                    yield now
+                is_shown = True
+
+    def iterate(self, u: Array, value: float, gradient: Array) -> Iterate:
+        """The residual includes the constraints' own, in units of their tolerances."""
+        at, limits = super().iterate(u, value, gradient), self.limits
+        values, multipliers = self.objective.values, self.objective.multipliers
+        push = self._compliance[limits.group] * multipliers
+        slackness = np.clip(-push, values - limits.upper, values - limits.lower)
+        residual = max(at.residual, at.tolerance * self.infeasibility(slackness, values))
+        violation = float(limits.largest(limits.violation(values)).max())
+        return replace(at, residual=residual, dual=Dual(values, multipliers, violation))
+
+    def allowed(self, values: Array) -> Array:
+        """The tolerance of each group, in its own units."""
+        return self.tolerance.of_constraints(np.maximum(self.limits.sizes(values), self._sizes))
+
+    def infeasibility(self, violation: Array, values: Array) -> float:
+        return float(np.max(self.limits.largest(violation) / self.allowed(values)))
+
+    def critical_subspace(self, nodes: Mask) -> Callable[[Array], Array]:
+        """A constraint whose multiplier is nearly zero may be left, so it does not restrict."""
+        limits, objective = self.limits, self.objective
+        push = np.abs(self._compliance[limits.group] * objective.multipliers)
+        is_binding = (push > 10 * self.allowed(objective.values)[limits.group]) | (
+            limits.lower == limits.upper
+        )
+        rows = Rows(objective, capacity=0)
+        rows.fetch(is_binding)
+        normals = rows.matrix * nodes
+        for _ in range(2 if len(normals) else 0):
+            normals = (
+                orthonormalising(
+                    self.space.products(normals, normals), thresholds.INDEPENDENT_VECTORS
+                )
+                @ normals
+            )
+        return lambda v: v * nodes - self.space.products(normals, v) @ normals
+
+    def _goal(self, now: Iterate) -> float:
+        """Stopping early on purpose is no reason to break a constraint."""
+        assert now.dual
+        is_feasible = (
+            self.infeasibility(self.limits.violation(now.dual.values), now.dual.values) <= 1
+        )
+        return super()._goal(now) if is_feasible else now.tolerance
+
+    def _linearise(self) -> None:
+        """Fetch what depends on the accepted point alone."""
+        objective, limits, rows = self.objective, self.limits, self._rows
+        if self._linearised_at is objective.centre:
+            return
+        self._linearised_at = objective.centre
+        rows.renew()
+        rows.fetch(limits.is_number)
+        self.memory.set_shift(0.0)
+        ones, reach = np.ones(limits.space.size), np.zeros(len(limits.names))
+        for group, volume in enumerate(limits.sums(ones)):
+            unit = ones * (limits.group == group)
+            normal = (objective if rows.missing(unit > 0) else rows).transposed(unit)
+            self._compliance[group] = (
+                self.space.dot(normal, self.gauge.solve(normal, self.metric.free)) / volume
+            )
+            reach[group] = self.space.dot(np.abs(normal), np.abs(objective.centre)) / volume
+        # A quantity that is zero by cancellation has the size of its terms.
+        self._sizes = np.maximum(
+            reach,
+            thresholds.SHARE_OF_LARGEST * np.maximum(self._sizes, limits.sizes(objective.values)),
+        )
+
+    def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
+        self.objective.functional.set_accuracy(hessian=thresholds.CONSTRAINED_ACCURACY)
+        self._linearise()
+        problem = Subproblem(self.objective, self.metric, self.memory, self._rows, safeguard.shift)
+        try:
+            self._solve(problem, now, forcing, safeguard.shift)
+        finally:
+            solution = problem.finish()
+            self.system.iterations += problem.actions
+        return self._priced(now, solution)
+
+    def _solve(self, problem: Subproblem, now: Iterate, forcing: float, shift: float) -> None:
+        """Until the model's own residual has fallen by ``forcing``."""
+        limits, values, goal = self.limits, self.objective.values, forcing * now.residual
+        compliance = self._compliance[limits.group]
+        # A constraint whose gradient vanishes has no say in this step.
+        has_say = compliance > 0
+        softness = self._compliance_of_model(shift)[limits.group]
+        stiffness = max(thresholds.FIRST_STIFFNESS, self._stiffness / thresholds.RELAXATION)
+        problem.penalties = np.divide(
+            stiffness, softness, out=np.full_like(softness, 1e-300), where=has_say
+        )
+        history = [math.inf]
+        steps_in_round = 0
+        for _ in range(thresholds.MAX_PENALTY_STEPS):
+            is_settled = problem.descend(
+                problem.gradient(), max(forcing * thresholds.INNER_SHARE, 1e-6)
+            )
+            steps_in_round += 1
+            if not is_settled and steps_in_round < thresholds.STEPS_IN_A_ROUND:
+                continue
+            left = now.tolerance * self.infeasibility(
+                problem.slackness(compliance) * has_say, values
+            )
+            if left <= goal:
+                step = (
+                    problem.control
+                    - self.gauge.project(problem.control, problem.gradient()).control
+                )
+                if self.space.norm(step) <= goal or steps_in_round >= thresholds.STEPS_IN_A_ROUND:
+                    break
+                continue
+            history.append(left)
+            if (
+                len(history) > thresholds.STAGNANT_ROUNDS + 1
+                and left > thresholds.STAGNATION * history[-1 - thresholds.STAGNANT_ROUNDS]
+            ):
+                if (
+                    self.infeasibility(problem.violation * has_say, values)
+                    > thresholds.CLEARLY_INFEASIBLE
+                ):
+                    raise Unreachable
+                break
+            problem.estimates, steps_in_round = problem.multipliers, 0
+            if left > thresholds.BRISK * history[-2] and stiffness < thresholds.MOST_STIFFNESS:
+                stiffness *= thresholds.STIFFER
+                problem.penalties = problem.penalties * thresholds.STIFFER
+        self._stiffness = stiffness
+        if not self.limits.space.any(has_say & (problem.multipliers != 0)) and self._is_stuck(
+            now, problem
+        ):
+            raise Unreachable
+
+    def _compliance_of_model(self, shift: float) -> Array:
+        """The gauge may be far stiffer than the model's softest directions."""
+        ratio = max(self.gauge.tikhonov) / max(self.metric.tikhonov)
+        return self._compliance * ratio / (self.memory.rest + shift)
+
+    def _is_stuck(self, now: Iterate, problem: Subproblem) -> bool:
+        """Whether J is stationary, and a violated constraint shows no way to go."""
+        is_violated = self.infeasibility(problem.violation, self.objective.values) > 1
+        return is_violated and self.space.norm(problem.control - now.control) <= now.tolerance
+
+    def _priced(self, now: Iterate, solution: Solution) -> ConstrainedStep:
+        """Set the prices so that the step lowers the merit function."""
+        limits, objective = self.limits, self.objective
+        before, after = (
+            limits.norms(limits.violation(objective.values + z)) for z in (0.0, solution.shifts)
+        )
+        slope = super()._slope(now, ModelStep(solution.control, 0.0)) - limits.space.dot(
+            objective.multipliers, solution.shifts
+        )
+        needed = thresholds.PRICE_MARGIN * limits.norms(solution.multipliers)
+        self._prices = np.maximum(needed, (self._prices + needed) / 2)
+        change, relief = slope + solution.curvature / 2, self._prices @ (before - after)
+        if 0 < relief < thresholds.PRICE_MARGIN * change:
+            self._prices *= thresholds.PRICE_MARGIN * change / relief
+            relief = thresholds.PRICE_MARGIN * change
+        return ConstrainedStep(
+            solution.control,
+            change - relief,
+            multipliers=solution.multipliers,
+            slope=slope - relief,
+        )
+
+    def _evaluate(self, now: Iterate, model: Any, length: float, u: Array) -> tuple[float, float]:
+        assert now.dual
+        limits, old = self.limits, now.dual.multipliers
+        value, change = super()._evaluate(now, model, length, u)
+        self.objective.multipliers = (
+            model.multipliers if length == 1 else old + length * (model.multipliers - old)
+        )
+        before, after = (
+            limits.norms(limits.violation(c)) for c in (now.dual.values, self.objective.values)
+        )
+        return value, change + self._prices @ (after - before)
+
+    def _slope(self, now: Iterate, model: Any) -> float:
+        return model.slope
+
+    def _rounding(self, now: Iterate) -> float:
+        assert now.dual
+        # The model's constraints are met only to their tolerance.
+        return (
+            super()._rounding(now)
+            + self._prices @ self.allowed(now.dual.values) * thresholds.INNER_SHARE
+        )
+
+    def _overruling_residual(self, now: Iterate, progress: Progress, change: float) -> float:
+        """Curved constraints make a merit function refuse steps that converge superlinearly."""
+        return thresholds.SUFFICIENT_CONTRACTION * progress.least_residual
