@@ -22,6 +22,7 @@ class Trial:
     agreement: float  # change over prediction
     is_resolved: bool  # whether the prediction stands out from J's rounding
     exhausted: bool  # whether the masks were still moving
+    is_curbed: bool = False  # whether the next step is kept shorter by other means than the shift
 
     @property
     def shorter_length(self) -> float:
@@ -51,6 +52,8 @@ class Safeguard:
         return Safeguard(self._shift_after(trial), passes if is_faithful else 1)
 
     def _shift_after(self, trial: Trial) -> float:
+        if trial.is_curbed:
+            return self.shift
         if trial.agreement < thresholds.POOR_AGREEMENT:
             believable = thresholds.MOST_LACKING * (self.shift * trial.weight + abs(trial.slope))
             lacking = min(2 * (trial.change - trial.predicted), believable) / (trial.weight or 1.0)

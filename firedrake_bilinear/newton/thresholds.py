@@ -56,6 +56,8 @@ NEGLIGIBLE_PROJECTION = 0.01
 INDEPENDENT_STEPS, INDEPENDENT_VECTORS = 1e-8, 1e-12
 #: Less curvature than this share of the metric's is not learnt.
 LEAST_CURVATURE = 1e-6
+#: Instead the memory's own curvature there falls by this factor.
+SOFTER = 0.2
 #: The least |log| of the ratio to the metric for which a direction is kept.
 WORTH_KEEPING = 0.03
 #: The directions that are kept, if the memory budget allows.
@@ -121,6 +123,8 @@ OVERSHOOT = 0.1
 STAGNANT_ROUNDS, STAGNATION, CLEARLY_INFEASIBLE = 4, 0.8, 10.0
 #: So many rows are always worth fetching. Rows that differ by less than this are the same.
 FEW_ROWS, SAME_ROWS = 30, 1e-11
+#: After a poor step on a concave model, the radius is this share of it. A good one enlarges it.
+NARROWER, WIDER = 0.4, 2.0
 #: The price of a violation over the norm of its multiplier.
 PRICE_MARGIN = 1.5
 #: Restoration ends when the squared violation has fallen to the first share, and fails when a

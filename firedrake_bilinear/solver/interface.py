@@ -39,7 +39,7 @@ from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.paper import PaperNewton
 from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
 from firedrake_bilinear.newton.stopping import Tolerance
-from firedrake_bilinear.tape import choose_functional, taped_controls
+from firedrake_bilinear.tape import choose_functional, sparse_hessian, taped_controls
 
 from .checkpoint import Checkpoint, Saved
 from .constraints import Constraints
@@ -99,7 +99,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._space = self._control_space(measures)
             check_nonsmooth_terms(problem, self._space, settings.l1_weight)
             self._metrics = [
-                read_metric(m, i, self._space) for i, m in enumerate(metrics) if m is not None
+                read_metric(m, i, self._space, sparse_hessian)
+                for i, m in enumerate(metrics)
+                if m is not None
             ]
             if constraints:
                 timeline = self._functional.timeline

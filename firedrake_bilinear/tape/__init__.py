@@ -3,7 +3,7 @@
 This is the only package that touches the internals of Firedrake and pyadjoint.
 """
 
-from .choice import Functional, choose_functional
+from .choice import Functional, choose_functional, sparse_hessian
 from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional
 from .history.observation import Observation
 from .history.record import taped_controls
@@ -27,6 +27,7 @@ __all__ = [
     "private_tape",
     "solve_later",
     "solve_now",
+    "sparse_hessian",
     "tape_preserved",
     "taped_controls",
     "taped_solutions",

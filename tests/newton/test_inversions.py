@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from models import assert_close, dense_hessian, entries, lumped_mass, solver_for, square
 
 from firedrake_bilinear import InputError, semismooth_newton
@@ -193,8 +194,7 @@ def test_a_given_metric_changes_the_path_and_not_the_solution(metric, penalty, b
     with stop_annotating():
         given = metric(rf.controls[0].control.function_space())
     result = semismooth_newton(rf, *bounds, metric=given)
-    is_exact = bounds == FREE or penalty is None  # an inverse cannot be restricted to a mask
-    assert "given" in result.metric and work(result) <= (2 * work(expected) if is_exact else 1000)
+    assert "given" in result.metric and work(result) <= 2 * work(expected)
     assert_close(result.control, expected.control, 1e-5)
 
 
@@ -213,3 +213,23 @@ def test_bad_metrics_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             semismooth_newton(rf, metric=metric)
+
+
+@pytest.mark.parametrize("bounds", [FREE, BOX])
+def test_a_covariance_that_has_only_its_two_actions(bounds):
+    class Opaque(CovarianceOperatorBase):
+        def __init__(self, V):
+            self.V, self.form = V, h1(V) + TrialFunction(V) * TestFunction(V) * dx
+
+        def function_space(self):
+            return self.V
+
+        def apply_inverse(self, x):
+            return assemble(action(self.form, x), annotate=False)
+
+        def apply_action(self, x):
+            return x.riesz_representation("H1")
+
+    expected, rf = semismooth_newton(conductivity(8), *bounds), conductivity(8)
+    result = semismooth_newton(rf, *bounds, metric=Opaque(rf.controls[0].control.function_space()))
+    assert_close(result.control, expected.control, 1e-5)

@@ -37,7 +37,10 @@ class GivenBlock:
     scale: float = 1.0
 
 
-def read_metric(given: Any, control: int, space: ControlSpace) -> GivenBlock:
+def read_metric(
+    given: Any, control: int, space: ControlSpace, approximate: Callable[[Any, Any], Any]
+) -> GivenBlock:
+    """``approximate`` may find a sparse matrix for a covariance's norm, as masks need one."""
     V, entries = space.spaces[control], space.entries_of(control)
     name = f"The metric of control {control}"
     if isinstance(given, PETSc.Mat) and given.getType() == "python":
@@ -46,13 +49,18 @@ def read_metric(given: Any, control: int, space: ControlSpace) -> GivenBlock:
     if hasattr(given, "apply_inverse") and hasattr(given, "apply_action"):
         if given.function_space() != V:
             raise InputError(f"{name} is a covariance on another space than the control's.")
-        return GivenBlock(
-            control,
-            entries,
-            _on_entries(given.apply_inverse, V),
-            invert=_on_entries(given.apply_action, V.dual()),
-        )
-    matrix = _as_matrix(given, V, name)
+        if (matrix := approximate(given.norm, V)) is None:
+            multiply, invert = (
+                _on_entries(given.apply_inverse, V),
+                _on_entries(given.apply_action, V.dual()),
+            )
+            return GivenBlock(control, entries, multiply, invert=invert)
+        given = matrix
+    return _from_matrix(_as_matrix(given, V, name), control, space, name)
+
+
+def _from_matrix(matrix: Any, control: int, space: ControlSpace, name: str) -> GivenBlock:
+    V, entries = space.spaces[control], space.entries_of(control)
     size = entries.stop - entries.start
     if space.any(matrix.getLocalSize() != (size, size)):
         raise InputError(

@@ -18,7 +18,8 @@ from firedrake_bilinear.newton.iteration import Dual, Geometry, Iterate
 from firedrake_bilinear.newton.learning import LearningNewton
 from firedrake_bilinear.newton.model.memory import orthonormalising
 from firedrake_bilinear.newton.model.point import ModelStep
-from firedrake_bilinear.newton.safeguard import Progress, Safeguard
+from firedrake_bilinear.newton.safeguard import Progress, Safeguard, Trial
+from firedrake_bilinear.newton.safeguarded import Outcome
 from firedrake_bilinear.newton.stopping import Tolerance
 
 from .lagrangian import Lagrangian
@@ -35,6 +36,8 @@ class Unreachable(Exception):
 class ConstrainedStep(ModelStep):
     multipliers: Any = None
     slope: float = 0.0  # of the merit function
+    is_concave: bool = False
+    is_cut_short: bool = False
 
 
 class ConstrainedNewton(LearningNewton):
@@ -51,6 +54,8 @@ class ConstrainedNewton(LearningNewton):
         self._compliance, self._stiffness = np.zeros(groups), thresholds.FIRST_STIFFNESS
         self._sizes = np.zeros(groups)
         self._linearised_at: Array | None = None
+        #: A shift would slow the convex directions too, so a concave model is curbed by a radius.
+        self._radius = math.inf
         self._linearise()
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
@@ -136,13 +141,30 @@ class ConstrainedNewton(LearningNewton):
     def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
         self.objective.functional.set_accuracy(hessian=thresholds.CONSTRAINED_ACCURACY)
         self._linearise()
-        problem = Subproblem(self.objective, self.metric, self.memory, self._rows, safeguard.shift)
+        problem = Subproblem(
+            self.objective, self.metric, self.memory, self._rows, safeguard.shift, self._radius
+        )
         try:
             self._solve(problem, now, forcing, safeguard.shift)
         finally:
             solution = problem.finish()
             self.system.iterations += problem.actions
-        return self._priced(now, solution)
+        return replace(
+            self._priced(now, solution),
+            is_concave=problem.is_concave,
+            is_cut_short=problem.is_cut_short,
+        )
+
+    def _test(
+        self, now: Iterate, model: Any, shift: float, progress: Progress
+    ) -> tuple[Trial, Outcome]:
+        trial, outcome = super()._test(now, model, shift, progress)
+        if trial.agreement < thresholds.POOR_AGREEMENT and (model.is_concave or model.is_cut_short):
+            self._radius = thresholds.NARROWER * self.space.norm(trial.step)
+            return replace(trial, is_curbed=True), outcome
+        if trial.agreement > thresholds.GOOD_AGREEMENT and model.is_cut_short:
+            self._radius *= thresholds.WIDER
+        return trial, outcome
 
     def _solve(self, problem: Subproblem, now: Iterate, forcing: float, shift: float) -> None:
         """Until the model's own residual has fallen by ``forcing``."""
@@ -162,6 +184,8 @@ class ConstrainedNewton(LearningNewton):
                 problem.gradient(), max(forcing * thresholds.INNER_SHARE, 1e-6)
             )
             steps_in_round += 1
+            if problem.is_cut_short:
+                break
             if not is_settled and steps_in_round < thresholds.STEPS_IN_A_ROUND:
                 continue
             left = now.tolerance * self.infeasibility(
@@ -253,4 +277,13 @@ class ConstrainedNewton(LearningNewton):
 
     def _overruling_residual(self, now: Iterate, progress: Progress, change: float) -> float:
         """Curved constraints make a merit function refuse steps that converge superlinearly."""
-        return thresholds.SUFFICIENT_CONTRACTION * progress.least_residual
+        violations = self.limits.norms(self.limits.violation(self.objective.values))
+        if self.objective.latest_cost() - now.value <= self._prices @ (
+            violations + self._violations(now)
+        ):
+            return thresholds.SUFFICIENT_CONTRACTION * progress.least_residual
+        return super()._overruling_residual(now, progress, change)
+
+    def _violations(self, at: Iterate) -> Array:
+        assert at.dual
+        return self.limits.norms(self.limits.violation(at.dual.values))

@@ -8,6 +8,7 @@ Moreau-Yosida penalties, and all of it takes Hessian actions and no solve of the
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,10 +34,19 @@ class Solution:
 
 
 class Subproblem:
-    """``penalties`` has ρ for each entry, and ``estimates`` has y."""
+    """``penalties`` has ρ for each entry, and ``estimates`` has y.
+
+    The step ends where it leaves ``radius``, and ``is_cut_short`` then says so.
+    """
 
     def __init__(
-        self, lagrangian: Lagrangian, metric: Metric, memory: Memory, rows: Rows, shift: float
+        self,
+        lagrangian: Lagrangian,
+        metric: Metric,
+        memory: Memory,
+        rows: Rows,
+        shift: float,
+        radius: float = math.inf,
     ) -> None:
         self._lagrangian, self._metric, self._rows, self._shift = lagrangian, metric, rows, shift
         self._limits, self._space = lagrangian.limits, lagrangian.space
@@ -47,6 +57,7 @@ class Subproblem:
         self.control = lagrangian.centre
         self._shifts, self._image = np.zeros_like(lagrangian.values), np.zeros_like(self.control)
         self.estimates = self.penalties = lagrangian.multipliers
+        self._radius, self.is_cut_short, self.is_concave = radius, False, False
         self.actions = self._spent_without_rows = 0
 
     @property
@@ -90,6 +101,7 @@ class Subproblem:
             self._surrogate,
             self._shift,
             forcing,
+            self._excess,
         )
         try:
             target = model.minimise(
@@ -97,6 +109,8 @@ class Subproblem:
             ).control
         finally:
             self.actions += model.actions
+            self.is_concave |= model.is_concave
+            self.is_cut_short = model.is_cut_short
             self._spent_without_rows += 0 if rest is None else model.actions
         if not self._space.any(target != self.control):
             return True
@@ -113,6 +127,9 @@ class Subproblem:
         high = self.estimates + self.penalties * (self._above + shifts)
         low = self.estimates + self.penalties * (self._below + shifts)
         return np.maximum(high, 0) + np.minimum(low, 0)
+
+    def _excess(self, x: Array) -> float:
+        return self._space.norm(x - self._lagrangian.centre) - self._radius
 
     def _is_active(self, multipliers: Array) -> Mask:
         return (multipliers != 0) | (self._limits.lower == self._limits.upper)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import brentq
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Sets
@@ -26,6 +27,7 @@ class LearningModel:
     """⟨∇J, s⟩ + ½⟨s, (H + shift·P) s⟩ + γ‖u + s‖₁ − γ‖u‖₁, as a function of u + s.
 
     It counts as minimised once what is left to gain is within ``forcing``² of the gain so far.
+    The descent is cut short where ``excess`` turns positive.
     """
 
     def __init__(
@@ -36,12 +38,17 @@ class LearningModel:
         memory: Surrogate,
         shift: float,
         forcing: float,
+        excess: Callable[[Array], float] = lambda x: -1.0,
     ) -> None:
         self._centre, self._action, self._metric, self._memory = centre, hessian, metric, memory
         self._space, self._box = metric.space, metric.box
         self._shift, self._forcing = shift, forcing
         self._pairs: list[tuple[Array, Array]] = []
-        self.actions = 0
+        self._excess = excess
+        self.actions, self.is_concave, self.is_cut_short = 0, False, False
+        # Bounds all round stop a step along negative curvature, which is then worth following.
+        width = self._box.upper - self._box.lower
+        self._is_enclosed = not self._space.any(np.isinf(width))
         memory.set_shift(shift)
 
     def minimise(self, budget: int) -> ModelStep:
@@ -56,7 +63,14 @@ class LearningModel:
             move, spent = target - point.x, self.actions
             guess = Point(target, point.gradient + memory.apply(move))
             left = space.dot(move, guess.gradient - point.gradient) / 2
-            if is_settled and spent and left <= self._forcing**2 * -self._change(guess):
+            if self.is_cut_short:
+                return ModelStep(best.x, self._change(best))
+            if (
+                is_settled
+                and spent
+                and self._excess(target) < 0
+                and left <= self._forcing**2 * -self._change(guess)
+            ):
                 return ModelStep(target, self._change(guess))  # too short to need an action
             if spent >= budget and best is not self._centre:
                 break
@@ -65,17 +79,44 @@ class LearningModel:
                     point = self._moved(point, target)
                     best = self._lowest_between(best, point)
                     self._learn()
+                if self.is_cut_short:
+                    break
                 point = self._conjugate_gradients(point, sets, budget)
                 inside = self._box.nearest(point.x, sets)
-                is_last = self.actions >= budget or self.actions == spent
+                is_last = (
+                    self.actions >= budget or self.actions == spent or self._excess(inside) > 0
+                )
                 if is_last or best is self._centre or not space.any(inside != point.x):
                     best = self._lowest_between(best, self._moved(point, inside))
+            except NegativeCurvature:
+                if not self._is_enclosed:
+                    raise
+                self._learn()
+                self.is_concave = True
+                return self._downhill(best, budget)
             finally:
                 self._learn()
             if self.actions == spent:
                 break
         best = self._polished(best) if memory.rescales and best is not self._centre else best
         return ModelStep(best.x, self._change(best))
+
+    def _downhill(self, point: Point, budget: int) -> ModelStep:
+        """Follow a model that is not convex towards the bounds, by quasi-Newton steps on it."""
+        space, memory = self._space, self._memory
+        while (self.actions < budget or point is self._centre) and not self.is_cut_short:
+            target = (
+                ObstacleProblem(memory, space, self._box, point.x, point.gradient).solve().control
+            )
+            move = target - point.x
+            if space.dot(move, memory.apply(move)) / 2 <= self._forcing**2 * -self._change(point):
+                break
+            lower = self._lowest_between(point, Point(target, point.gradient + self._product(move)))
+            self._learn()
+            if lower is point:
+                break
+            point = lower
+        return ModelStep(point.x, self._change(point))
 
     def _polished(self, point: Point) -> Point:
         """Settle the stiffest directions, which are well known and dominate the residual."""
@@ -112,13 +153,15 @@ class LearningModel:
             point = Point(point.x + length * direction, point.gradient + length * action)
 
     def _hessian(self, v: Array) -> Array:
-        action, metric = self._action(v), self._metric.apply(v)
+        product = self._product(v)
+        if (curvature := self._space.dot(v, product)) <= 0:
+            raise NegativeCurvature(curvature / self._space.dot(v, self._metric.apply(v)))
+        return product
+
+    def _product(self, v: Array) -> Array:
+        self._pairs.append((v, self._action(v)))
         self.actions += 1
-        self._pairs.append((v, action))
-        shifted = action + self._shift * metric
-        if (curvature := self._space.dot(v, shifted)) <= 0:
-            raise NegativeCurvature(curvature / self._space.dot(v, metric))
-        return shifted
+        return self._pairs[-1][1] + self._shift * self._metric.apply(v)
 
     def _learn(self) -> None:
         self._memory.learn(self._pairs)
@@ -134,6 +177,12 @@ class LearningModel:
         d = end.x - start.x
         slope = self._space.dot(start.gradient, d) + self._metric.l1_change(start.x, end.x)
         curvature = self._space.dot(end.gradient - start.gradient, d)
-        if slope + curvature <= 0 and 2 * slope + curvature < 0:
-            return end
-        return start.towards(end, -slope / curvature) if slope < 0 else start
+        if (
+            slope >= 0 or self.is_cut_short
+        ):  # what lies beyond a ridge of the model says little about J
+            return start
+        length = 1.0 if slope + curvature <= 0 else -slope / curvature
+        if self._excess(start.x + length * d) > 0 > self._excess(start.x):
+            length = brentq(lambda t: self._excess(start.x + t * d), 0, length)
+            self.is_cut_short = True
+        return start.towards(end, length)

@@ -74,13 +74,13 @@ class Memory:
         curvatures, rotation = np.linalg.eigh(
             _symmetric(basis @ self._space.products(S, Y) @ basis.T)
         )
-        useful = curvatures > thresholds.LEAST_CURVATURE * self.rest
-        if not useful.any():
-            return
-        mix, curvatures = rotation.T[useful] @ basis, curvatures[useful]
+        mix = rotation.T @ basis
         S, PS, Y = mix @ S, mix @ PS, mix @ Y
-        if self.rescales and len(curvatures) >= 3:  # with no floor, c follows what is left to learn
-            self.rest = math.sqrt(self.rest * curvatures[0])
+        useful = curvatures > thresholds.LEAST_CURVATURE * self.rest
+        for i in np.flatnonzero(~useful):  # B stays definite, but the next step there is longer
+            Y[i] = thresholds.SOFTER * (self.apply(S[i]) - self.shift * PS[i]) * metric.free
+        if self.rescales and useful.sum() >= 3:  # with no floor, c follows what is left to learn
+            self.rest = math.sqrt(self.rest * curvatures[useful][0])
 
         # In the span of the old vectors, the steps and P⁻¹y, B is a small matrix.
         vectors = np.vstack([self._vectors, S, metric.solve(Y, metric.free)])
@@ -89,8 +89,10 @@ class Memory:
         basis = orthonormalising(gram, thresholds.INDEPENDENT_VECTORS)
         old, s, y = np.split(basis @ gram, np.cumsum([len(self._values), len(S)]), axis=1)
         small = self.rest * np.eye(len(basis)) + (old * (self._values - self.rest)) @ old.T
-        seen = small @ s
-        small += (y / curvatures) @ y.T - seen @ np.linalg.solve(s.T @ seen, seen.T)
+        for chosen in (*(np.arange(len(S)) == i for i in np.flatnonzero(~useful)), useful):
+            steps, images_of_steps = s[:, chosen], y[:, chosen]
+            for image, sign in ((small @ steps, -1), (images_of_steps, 1)):
+                small = small + sign * image @ np.linalg.solve(_symmetric(steps.T @ image), image.T)
         self._keep(small, basis, vectors, images)
 
     def rebase(self) -> None:

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import FIELDS, Array, read
 from firedrake_bilinear.errors import EvaluationError, InputError
-from firedrake_bilinear.tape.history.hazards import loosest_tolerance
+from firedrake_bilinear.tape.history.hazards import loosest_tolerance, overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
 from firedrake_bilinear.tape.history.record import FIRST_VALUES, OVERWRITTEN, PINNED, checkpoint_of
 from firedrake_bilinear.tape.read.program import Program, inputs_and_guess
@@ -74,11 +74,6 @@ class Audit:
         self.has_pinned = False
 
     def run(self) -> None:
-        for step in self._evidence.overwritten:
-            self._findings.faults["replay"] = (
-                f"Firedrake overwrote an input of {describe(step.block)} before it had saved it. "
-                "Write the result into another Function."
-            )
         if any(value is None for value in self._evidence.controls.values()):
             for variable in self._lost:
                 self._refuse_lost(variable)
@@ -90,10 +85,12 @@ class Audit:
             hearing = self._find_first_value(variable, hearing)
         if hearing.objections and not self._evidence.is_complete:
             amended = self._hear(self._givens, amend=True)
-            if not amended.objections:
-                hearing = amended
-                PINNED.update(amended.amended)
-                self.has_pinned = True
+            hearing = hearing if amended.objections else amended
+        for step in self._evidence.overwritten:
+            self._findings.faults["replay"] = overwritten_input(step.block)
+        if hearing.amended and not self._findings.faults:
+            PINNED.update(hearing.amended)
+            self.has_pinned = True
         is_borne_out = cache(partial(self._is_borne_out, hearing))
         for step, givens in hearing.objections:
             if self._findings.faults.get("replay"):
@@ -114,7 +111,8 @@ class Audit:
         updates = {
             step: (old, node)
             for step, old, node in evidence.updates_in_place()
-            if amend and old in self._leaves
+            if old in self._leaves and node not in PINNED and not evidence.is_complete
+            if amend or is_a(step.block, "AssembleBlock")  # which always saves too late
         }
         last_use = {v: step for step in steps for v in (*step.outputs, *inputs_and_guess(step))}
         with suppress(EvaluationError):  # which the first evaluation will report
@@ -124,6 +122,8 @@ class Audit:
                     saved = old.value
                     found = before_update(step, old, saved)
                     old.value = hearing.amended[node] = saved if found is None else found
+                    if found is None and step.active and is_a(step.block, "AssembleBlock"):
+                        evidence.overwritten.append(step)
                 origins = frozenset().union(*(reach.get(variable, ()) for variable in step.inputs))
                 if not self._hold(step, origins, hearing, amend):
                     reach.update(dict.fromkeys(step.outputs, origins))

@@ -38,6 +38,8 @@ def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
     for node in block.get_dependencies():
         if isinstance(node.output, fd.DirichletBC):
             _refuse_stale_condition(block, node, timeline)
+        elif _is_saved_too_late(block, node, timeline):
+            raise InputError(overwritten_input(block))
         elif node in timeline.moved and _broadcasts_in_parallel(block, node.output):
             raise InputError(
                 "In parallel Firedrake gets the derivative of f.assign(number) wrong, "
@@ -64,6 +66,13 @@ def _refuse_hidden_change(
             f"In {describe(block)}, {name_of(item)!r} changes with the control or in time, but "
             f"Firedrake does not follow it inside {where}, {_CANNOT_HELP}. {mend}."
         )
+
+
+def _is_saved_too_late(block: Any, node: Any, timeline: Timeline) -> bool:
+    """``assemble`` writes its result first, and only then saves what it has read."""
+    is_data = node not in timeline.producer and node not in timeline.controls
+    is_in_place = is_a(block, "AssembleBlock") and node.output is block.get_outputs()[0].output
+    return is_data and is_in_place and timeline.is_first_reader(block, node)
 
 
 def _refuse_dropped_options(block: Any, timeline: Timeline) -> None:
@@ -229,3 +238,10 @@ def refuse_idle_constraints(timeline: Timeline) -> None:
                 f"The constraint on {name} {cause}. Compute it from the control with annotation "
                 "on, and make the Constraint after that."
             )
+
+
+def overwritten_input(block: Any) -> str:
+    return (
+        f"Firedrake overwrote an input of {describe(block)} before it had saved it. "
+        "Write the result into another Function."
+    )

@@ -1,0 +1,52 @@
+"""Two layouts under a volume limit. Each function returns the functional and the volume."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+from firedrake import div, dx, grad, inner
+from firedrake.adjoint import Control, ReducedFunctional, stop_annotating
+
+
+def heat_sink(cells: int, share: float = 0.4) -> tuple[Any, Any]:
+    """A good conductor is to carry the heat of a plate to a cold spot on its left edge."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V, x = fd.FunctionSpace(mesh, "P", 1), fd.SpatialCoordinate(mesh)
+    w, v = fd.TrialFunction(V), fd.TestFunction(V)
+    with stop_annotating():
+        density = fd.Function(V, name="density").assign(share)
+    # The filter gives the layout a smallest width.
+    smooth, temperature = fd.Function(V), fd.Function(V, name="temperature")
+    fd.solve((0.02**2 * inner(grad(w), grad(v)) + w * v) * dx == density * v * dx, smooth)
+    conduction = (0.01 + 0.99 * smooth**3) * inner(grad(w), grad(v)) * dx
+    cooling = fd.conditional(abs(x[1] - 0.5) < 0.125, 1e3, 0) * w * v * fd.ds(1)
+    fd.solve(conduction + cooling == v * dx, temperature)
+    J = fd.assemble(temperature * dx)
+    return ReducedFunctional(J, Control(density)), fd.assemble(density * dx)
+
+
+def pipe_bend(cells: int, share: float = 0.25) -> tuple[Any, Any]:
+    """A channel through porous rock is to take a slow flow from the left edge to the bottom."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    W = fd.VectorFunctionSpace(mesh, "P", 2) * fd.FunctionSpace(mesh, "P", 1)
+    x, flow = fd.SpatialCoordinate(mesh), fd.Function(W, name="flow")
+    with stop_annotating():
+        fluid = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="fluid").assign(share)
+    (w, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    drag = 2.5e4 * 0.1 * (1 - fluid) / (0.1 + fluid) + 2.5e-4
+    inlet = fd.as_vector([fd.max_value(1 - ((x[1] - 0.8) / 0.1) ** 2, 0), 0])
+    outlet = fd.as_vector([0, -fd.max_value(1 - ((x[0] - 0.8) / 0.1) ** 2, 0)])
+    walls = [
+        fd.DirichletBC(W.sub(0), g, side) for g, side in ((inlet, 1), (outlet, 3), (0, (2, 4)))
+    ]
+    # The last term fixes the level of the pressure.
+    stokes = drag * inner(w, v) + inner(grad(w), grad(v)) - p * div(v) - q * div(w) - 1e-8 * p * q
+    fd.solve(stokes * dx(degree=4) == 0, flow, walls)
+    velocity = fd.split(flow)[0]
+    J = fd.assemble(
+        (drag * inner(velocity, velocity) + inner(grad(velocity), grad(velocity)))
+        / 2
+        * dx(degree=4)
+    )
+    return ReducedFunctional(J, Control(fluid)), fd.assemble(fluid * dx)
