@@ -48,6 +48,15 @@ def write(item: Any, values: Array) -> Any:
     return item
 
 
+def own_storage(item: Any) -> Array | None:
+    """The very entries of a field or a Constant, if they are one array and have no halo.
+
+    Going through PyOP2 for each access costs as much as a small kernel.
+    """
+    is_alone = isinstance(item, fd.Constant) or (item.comm.size == 1 and len(item.dat) == 1)
+    return item.dat.data.reshape(-1) if is_alone else None
+
+
 def repeat(values: Array, size: int) -> Array:
     """``np.resize``, which is a hundred times slower when it repeats a few entries many times."""
     return np.tile(values, -(-size // values.size))[:size]
@@ -75,6 +84,8 @@ class Layout:
     def sum(self, values: Array) -> float:
         """The sum over all ranks, with each repeated entry counted once."""
         total = values.sum()
+        if self.comm.size == 1:
+            return float(total)
         if self.comm.rank > 0:
             total -= sum(values[part].sum() for part in self.repeated)
         return float(self.comm.allreduce(total))

@@ -106,7 +106,9 @@ def check_tape(
         check_controls(controls)
         recorded = taped_value(rf)
         functional = choose_functional(rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET)
-        space = ControlSpace(controls, [None] * len(controls), functional.comm)
+        space = ControlSpace(
+            controls, [None] * len(controls), functional.comm, functional.spread_over
+        )
         box = Box(*problem_bounds(problem, space), np.zeros(space.size))
         u = start_vector(taped_controls(rf), space)
         objective = Objective(functional, space, box)

@@ -16,6 +16,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from pyadjoint import AdjFloat
+from scipy import sparse
 
 from firedrake_bilinear.arrays import FIELDS, Array, Mask, owned_entries, read
 from firedrake_bilinear.errors import InputError
@@ -48,13 +49,22 @@ def check_controls(controls: Sequence[Any]) -> None:
 class ControlSpace:
     """``measures`` says where each control acts; ``None`` is its whole mesh.
 
-    ``comm`` matters only if every control is a number.
+    ``comm`` matters only if every control is a number. Where each member of an ensemble has its own
+    controls, the vector holds them all, and is ``spread_over`` the ranks of all members.
     """
 
-    def __init__(self, controls: Sequence[Any], measures: Sequence[Any], comm: Any = None) -> None:
+    def __init__(
+        self,
+        controls: Sequence[Any],
+        measures: Sequence[Any],
+        comm: Any = None,
+        spread_over: Any = None,
+    ) -> None:
         check_controls(controls)
         self._controls = list(controls)
-        self.comm = next((c.comm for c in controls if isinstance(c, FIELDS)), comm or fd.COMM_WORLD)
+        comms = (control.comm for control in controls if isinstance(control, FIELDS))
+        self.mesh_comm = next(comms, comm or fd.COMM_WORLD)
+        self.comm = spread_over or self.mesh_comm
         self.spaces = [self._space_of(control) for control in controls]
         self.fields: list[Field] = []
         self.size = 0
@@ -62,6 +72,10 @@ class ControlSpace:
             for part, V in enumerate(space):
                 start, self.size = self.size, self.size + V.dof_dset.layout_vec.local_size
                 self.fields.append(Field(i, part, V, slice(start, self.size)))
+        if spread_over and len(set(spread_over.allgather(tuple(map(len, self.spaces))))) > 1:
+            raise InputError(
+                "Each member of an ensemble needs the same number of controls and fields."
+            )
         weights: dict[Any, tuple[Array, float]] = {}  # the controls of a time loop share theirs
         masses, volumes = [], []
         for field in self.fields:
@@ -76,6 +90,8 @@ class ControlSpace:
             )
             volumes.append(volume)
         self.mass, self.volumes = np.concatenate(masses), np.array(volumes)
+        if spread_over:
+            self.volumes = spread_over.allreduce(self.volumes) / self.mesh_comm.size
         #: The nodes that the measures reach. The others have no mass and never move.
         self.support = self.mass > 0
         self.volume = float(self.volumes.sum())
@@ -94,7 +110,7 @@ class ControlSpace:
     def _numbers(self) -> Any:
         """The space in which an ``AdjFloat`` is kept."""
         mesh = fd.UnitIntervalMesh(
-            self.comm.size, name="firedrake_bilinear_numbers", comm=self.comm
+            self.mesh_comm.size, name="firedrake_bilinear_numbers", comm=self.mesh_comm
         )
         return fd.FunctionSpace(mesh, "R", 0)
 
@@ -106,7 +122,7 @@ class ControlSpace:
         """The vector of one Function, Cofunction or number for each control."""
         return np.concatenate(
             [
-                owned_entries(v) if isinstance(v, FIELDS) else read(v)[: self.comm.rank == 0]
+                owned_entries(v) if isinstance(v, FIELDS) else read(v)[: self.mesh_comm.rank == 0]
                 for v in values
             ]
         )
@@ -116,8 +132,10 @@ class ControlSpace:
         start, filled = 0, []
         for target in targets:
             if isinstance(target, float):
-                size = int(self.comm.rank == 0)
-                target = AdjFloat(self.comm.allreduce(float(vector[start : start + size].sum())))
+                size = int(self.mesh_comm.rank == 0)
+                target = AdjFloat(
+                    self.mesh_comm.allreduce(float(vector[start : start + size].sum()))
+                )
             else:
                 with target.dat.vec_wo as vec:
                     size = vec.local_size
@@ -133,6 +151,14 @@ class ControlSpace:
             for c in self._controls
         ]
         return self.write(np.asarray(vector, dtype=float), targets)
+
+    def widened(self, rows: Any) -> Any:
+        """Rows of a matrix on one member's controls, as rows of one on the whole vector."""
+        if self.comm is self.mesh_comm:
+            return rows
+        rows, sizes = sparse.csr_array(rows), self.comm.allgather(self.size)
+        columns = rows.indices + sum(sizes[: self.comm.rank - self.mesh_comm.rank])
+        return sparse.csr_array((rows.data, columns, rows.indptr), shape=(self.size, sum(sizes)))
 
     def spread(self, values: Sequence[float]) -> Array:
         """The vector that has one value for each control."""

@@ -103,7 +103,7 @@ def _from_tape(objective: Objective, regulariser: Any) -> Geometry:
 def _taped_rows(objective: Objective, regulariser: Any) -> Any:
     space = objective.space
     entries = [space.entries_of(control) for control in range(len(space.spaces))]
-    return objective.sign * regulariser.matrix(entries, space.size)
+    return objective.sign * space.widened(regulariser.matrix(entries, space.size))
 
 
 def _assembled(

@@ -6,11 +6,12 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
@@ -39,7 +40,12 @@ from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.paper import PaperNewton
 from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
 from firedrake_bilinear.newton.stopping import Tolerance
-from firedrake_bilinear.tape import choose_functional, sparse_hessian, taped_controls
+from firedrake_bilinear.tape import (
+    choose_functional,
+    on_first_compilation,
+    sparse_hessian,
+    taped_controls,
+)
 
 from .checkpoint import Checkpoint, Saved
 from .constraints import Constraints
@@ -89,7 +95,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if constraints and settings.algorithm == "paper":
             raise InputError("The paper's algorithm takes no constraints. Use the default one.")
         check_controls([control.control for control in rf.controls])
-        with stop_annotating():
+        self._has_said: set[str] = set()
+        with stop_annotating(), self._compilation_notice():
             self._functional = choose_functional(
                 rf,
                 fast=settings.fast_tape,
@@ -113,9 +120,16 @@ class SemismoothNewtonSolver(OptimizationSolver):
         #: Those that the next solve starts from.
         self._multipliers: Array | None = None
         self._functional.findings.announce()
+        if self._functional.notice:
+            self._say_once(f"The model runs {self._functional.notice}.")
         _report_unused(self._functional.unused_controls, len(rf.controls))
         self._checkpoint = None
         if checkpoint is not None:
+            if self._functional.spread_over:
+                raise InputError(
+                    "A checkpoint holds one set of controls, so it cannot go with "
+                    "scatter_control=False. Save each member's result.control in the callback."
+                )
             self._checkpoint = Checkpoint(
                 checkpoint,
                 self._space,
@@ -159,7 +173,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     @contextmanager
     def _using_tape(self, event: str) -> Iterator[None]:
         """Read the tape afresh, and whatever happens leave it at the last accepted control."""
-        with stop_annotating(), PETSc.Log.Event(event):
+        with stop_annotating(), PETSc.Log.Event(event), self._compilation_notice():
             self._functional.refresh()
             try:
                 yield
@@ -169,6 +183,15 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 if self._run:
                     self._run.newton.metric.release()
                 PETSc.garbage_cleanup(self._space.comm)
+
+    def _compilation_notice(self) -> AbstractContextManager[None]:
+        text = "Compiling kernels. Later runs take them from the cache."
+        return on_first_compilation(lambda: self._say_once(text))
+
+    def _say_once(self, text: str) -> None:
+        if not (self._settings.quiet or text in self._has_said or COMM_WORLD.rank):
+            print(text, flush=True)
+            self._has_said.add(text)
 
     def _begin(self) -> Run:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
@@ -229,7 +252,12 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._found_support = any(found)
         for i in np.flatnonzero(found):
             measures[i] = distinct.setdefault(str(supports[i]), supports[i])
-        return ControlSpace([c.control for c in rf.controls], measures, self._functional.comm)
+        return ControlSpace(
+            [c.control for c in rf.controls],
+            measures,
+            self._functional.comm,
+            self._functional.spread_over,
+        )
 
     def _failure_at_start(self, objective: Objective, u: Array, error: Exception) -> Exception:
         metric = DiagonalMetric(self._space, objective.box, [math.nan] * len(self._space.fields))

@@ -3,8 +3,9 @@
 This is the only package that touches the internals of Firedrake and pyadjoint.
 """
 
-from .choice import Functional, choose_functional, sparse_hessian
-from .functional import DEFAULT_MEMORY_BUDGET, FastReducedFunctional
+from .choice import FastReducedFunctional, Functional, choose_functional, sparse_hessian
+from .forms.compilation import on_first_compilation
+from .functional import DEFAULT_MEMORY_BUDGET
 from .history.observation import Observation
 from .history.record import taped_controls
 from .levels import GuidedTape, carry_states, taped_solutions
@@ -24,6 +25,7 @@ __all__ = [
     "choose_functional",
     "detached",
     "numerical_failures",
+    "on_first_compilation",
     "private_tape",
     "solve_later",
     "solve_now",

@@ -23,7 +23,7 @@ from .history.graph import upstream
 from .history.hazards import loosest_tolerance, refuse_idle_constraints, refuse_lost_solutions
 from .history.observation import Observation
 from .history.operands import is_a
-from .history.record import OVERWRITTEN, schedule_of
+from .history.record import OVERWRITTEN, keeps_every_value, taped_controls
 from .history.timeline import Timeline
 from .release import firedrake_release, is_known_release
 from .replay.block_step import BlockStep, store
@@ -40,13 +40,15 @@ class FastFunctional(AbstractReducedFunctional):
 
     hessian_fault = None
     is_leader = True
+    #: The ranks over which the controls are spread, if they are more than those of their meshes.
+    spread_over = None
 
     def __init__(
         self, rf: Any, memory_budget: float, observations: Sequence[Observation] = ()
     ) -> None:
         _check_supported(rf)
         from .guards.reading import read_program  # behind the gate, with all internals
-        from .replay.sweeps import Sweeps
+        from .schedule.plans import choose_sweeps
 
         self.rf = rf
         self._workspace = Workspace(memory_budget * 2**20)
@@ -56,13 +58,15 @@ class FastFunctional(AbstractReducedFunctional):
             refuse_idle_constraints(timeline)
             program, self.findings = read_program(timeline, self._workspace)
         self._program, self.comm = program, timeline.comm
-        self._sweeps = Sweeps(program.steps, program.controls, program.targets)
+        self._sweeps = choose_sweeps(program)
         self._functional, active = program.targets[0], self._sweeps.active
         used = {*program.targets, *(v for step in active for v in step.inputs)}
         self.unused_controls = [i for i, v in enumerate(program.controls) if v not in used]
         own = {type(step.block).__name__ for step in active if isinstance(step, BlockStep)}
         self.runs_stock_blocks = bool(own)
-        self.description = "fast tape" + (f", with stock {', '.join(sorted(own))}" if own else "")
+        self.notice = self._sweeps.description
+        stock = f"with stock {', '.join(sorted(own))}" if own else ""
+        self.description = ", ".join(filter(None, ("fast tape", self.notice, stock)))
         defaults = inspect.signature(ReducedFunctional).parameters
         self._is_watched = any(
             getattr(rf, name) is not defaults[name].default for name in defaults if "_cb_" in name
@@ -82,7 +86,8 @@ class FastFunctional(AbstractReducedFunctional):
         self._workspace.accuracy = Accuracy()
         with stop_annotating():
             self._program.load_data(everything=True)
-            self._program.load_states()
+            if self._sweeps.keeps_all:
+                self._program.load_states()
         self._sweeps.reset()
 
     def __call__(self, values: Any) -> Any:
@@ -181,8 +186,10 @@ class FastFunctional(AbstractReducedFunctional):
         if self._functional.value is None:
             return
         with self._sweep("BilinearPublish"):
-            self._store()
             invalidate_jacobians(self.rf.tape.get_blocks())
+            self._store()
+            if not keeps_every_value(self.rf.tape):
+                return self._replay_stock_tape()
             # J does not need these, so one that diverges must not cost the user the result.
             for block in self._program.timeline.bystanders:
                 OVERWRITTEN.update(block.get_outputs())
@@ -203,6 +210,7 @@ class FastFunctional(AbstractReducedFunctional):
     def release(self) -> None:
         """Free the factorisations. A later call makes them again."""
         self._workspace.release()
+        self._sweeps.release()
 
     def supports(self) -> list[Any]:
         """For each control the measure on which it acts, or ``None`` for its whole mesh."""
@@ -222,8 +230,9 @@ class FastFunctional(AbstractReducedFunctional):
         self.restore()
         with self._sweep("BilinearAudit"):
             self._workspace.accuracy, self._adjoint_at = Accuracy(), None
-            for step in one_of_each(self._sweeps.active):
-                is_tight = loosest_tolerance(step.block) <= LOOSE
+            tested = set(one_of_each(self._sweeps.active))
+            for step in self._sweeps.walk():
+                is_tight = step in tested and loosest_tolerance(step.block) <= LOOSE
                 if error := is_tight and step_error(step, self.comm, shift=0.0):
                     return wrong_derivative(step.block, error)
         return None
@@ -256,7 +265,7 @@ class FastFunctional(AbstractReducedFunctional):
 
     def _ensure_value(self) -> None:
         if self._functional.value is None:
-            self([v.wrap(v.unwrap(c.tape_value())) for v, c in self._paired(self.controls)])
+            self([v.wrap(v.unwrap(c)) for v, c in self._paired(taped_controls(self.rf))])
 
     def _paired(self, items: Any) -> Iterator[tuple[Variable, Any]]:
         return zip(self._program.controls, Enlist(items), strict=True)
@@ -274,28 +283,23 @@ class FastFunctional(AbstractReducedFunctional):
         return [c.control._ad_convert_riesz(dual, riesz_map=c.riesz_map) for c, dual in pairs]
 
     def _store(self) -> None:
-        controls = set(self._program.controls)
-        store(
-            (node, variable)
-            for node, variable in self._program.computed.items()
-            # A delegated checkpoint follows its source, but a control must hold its own value.
-            if variable in controls or not is_a(node.checkpoint, "DelegatedFunctionCheckpoint")
-        )
+        nodes = {variable: node for node, variable in self._program.computed.items()}
+        store((nodes[control], control) for control in self._program.controls)
+        if keeps_every_value(self.rf.tape):
+            results = (v for step in self._sweeps.walk() for v in step.outputs if v in nodes)
+            # A delegated checkpoint follows its source.
+            store(
+                (nodes[v], v)
+                for v in results
+                if not is_a(nodes[v].checkpoint, "DelegatedFunctionCheckpoint")
+            )
 
-
-class FastReducedFunctional(FastFunctional):
-    """The value, derivative and Hessian action of ``rf``, from forms that are derived once.
-
-    Values live here, not on the user's tape, until :meth:`publish`. Each nonlinear solve
-    starts from the state at the last :meth:`accept`, and at first from the taped one.
-    ``memory_budget`` caps the Jacobians and factorisations kept, in MiB on each rank.
-
-    Raises ``InputError`` for a tape that only pyadjoint itself can run, or that is not the model.
-    """
-
-    def __init__(self, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> None:
-        super().__init__(rf, memory_budget)
-        self.findings.announce()
+    def _replay_stock_tape(self) -> None:
+        """Only pyadjoint can fill the snapshots of its own schedule."""
+        if self._sweeps.can_store:
+            rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
+            with suppress(EvaluationError, *UNSUPPORTED), numerical_failures():
+                rf([variable.wrap(variable.value) for variable in self._program.controls])
 
 
 def _check_supported(rf: Any) -> None:
@@ -306,10 +310,6 @@ def _check_supported(rf: Any) -> None:
         getattr(type(rf), name) is not getattr(ReducedFunctional, name) for name in overridden
     ):
         raise Unrecognised(f"{type(rf).__name__} evaluates the tape in its own way")
-    if schedule_of(rf.tape):
-        raise Unrecognised("the tape has a checkpoint schedule")
-    if "firedrake" in rf.tape._package_data:
-        raise Unrecognised("the tape keeps its states on disk")
     if not all(isinstance(control.control, (*FIELDS, float)) for control in rf.controls):
         raise Unrecognised("a control is neither a Function nor a number")
     if not isinstance(rf.functional, float):

@@ -37,6 +37,7 @@ class StockFunctional:
     """The user's ``rf``, with the methods that the optimiser expects of the fast tape."""
 
     runs_stock_blocks = True
+    notice, spread_over = "", None
 
     def __init__(self, rf: Any, reason: str, observations: Sequence[Observation] = ()) -> None:
         self.rf, self.controls = rf, rf.controls
@@ -57,11 +58,7 @@ class StockFunctional:
         if is_a(rf, "EnsembleReducedFunctional"):
             self.hessian_fault = "an EnsembleReducedFunctional has no Hessian"
             self.is_leader = rf.ensemble.ensemble_comm.rank == 0
-            if not rf.scatter_control:
-                raise InputError(
-                    "With scatter_control=False each ensemble member has controls of its own, "
-                    "which is not supported. Share the controls, with scatter_control=True."
-                )
+            self.spread_over = None if rf.scatter_control else rf.ensemble.global_comm
         elif schedule_of(self._tape):
             self.hessian_fault = "a tape with a checkpoint schedule has no valid Hessian"
         if observations and not (isinstance(rf, ReducedFunctional) and self._local is rf):

@@ -10,7 +10,7 @@ from models import assert_close, dense_hessian, entries, lumped_mass, solver_for
 
 from firedrake_bilinear import InputError, semismooth_newton
 from firedrake_bilinear.problems.example import example_data
-from scripts.benchmark.inversions import conductivity, plume, potential, ripple, truth
+from scripts.benchmark.cases.inversions import conductivity, plume, potential, ripple, truth
 
 
 def total_variation(m):

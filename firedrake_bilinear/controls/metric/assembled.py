@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from petsctools import OptionsManager
 from scipy import sparse
 
@@ -156,7 +157,8 @@ class _BlockSolver:
 
     def _create(self) -> None:
         spaces = [field.space for field in self._space.fields if not is_real(field.space)]
-        found = definite_preconditioners(spaces, max(V.dim() for V in spaces), self._space.comm)
+        size = self._space.comm.allreduce(max(V.dim() for V in spaces), MPI.MAX)
+        found = definite_preconditioners(spaces, size, self._space.comm)
         self._options = found[0] if found else MULTIGRID
         krylov = {"ksp_type": "cg", "ksp_rtol": MULTIGRID_RTOL, "ksp_atol": 0}
         self._manager = OptionsManager(

@@ -82,10 +82,9 @@ def _from_matrix(matrix: Any, control: int, space: ControlSpace, name: str) -> G
     if matrix.getType() == "python":
         return GivenBlock(control, entries, multiply)
     own = sparse.eye_array(size, space.size, k=entries.start, format="csr")
-    selection = petsc_matrix(on_the_diagonal(own, space.comm), space.size, space.comm)
-    return GivenBlock(
-        control, entries, multiply, owned_rows(matrix.convert("aij", PETSc.Mat()).ptap(selection))
-    )
+    selection = petsc_matrix(on_the_diagonal(own, space.mesh_comm), space.size, space.mesh_comm)
+    rows = owned_rows(matrix.convert("aij", PETSc.Mat()).ptap(selection))
+    return GivenBlock(control, entries, multiply, space.widened(rows))
 
 
 def _as_matrix(given: Any, space: Any, name: str) -> Any:

@@ -7,11 +7,16 @@ from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyop2.global_kernel import compile_global_kernel
 
 from firedrake_bilinear.arrays import Array, is_real, read
+
+from .compilation import compiling
+
+_EVENT = PETSc.Log.Event("BilinearAssemble")
 
 
 class Assembly:
@@ -21,7 +26,7 @@ class Assembly:
         self._form, self._compiler = form, compiler
 
     def __call__(self) -> Array:
-        with PETSc.Log.Event("BilinearAssemble"):
+        with _EVENT:
             return self._run()
 
     @cached_property
@@ -30,26 +35,39 @@ class Assembly:
             self._form, form_compiler_parameters=self._compiler, is_base_form_preprocessed=True
         )
         tensor = assembler.allocate()
-        if not isinstance(tensor, fd.Cofunction):
-            return lambda: read(assembler.assemble(tensor=tensor))
-        if tensor.comm.size == 1 and not any(map(is_real, tensor.function_space())):
-            loops = [_bare(parloop) for parloop in assembler.parloops(tensor)]
-        else:
-            loops = [partial(assembler.execute_parloops, tensor)]
+        is_number = not isinstance(tensor, fd.Cofunction)
+        if tensor.comm.size == 1 and (is_number or not any(map(is_real, tensor.function_space()))):
+            with compiling():
+                loops = [_bare(parloop) for parloop in assembler.parloops(tensor)]
+            if is_number:  # each loop adds to a number of its own
+                sums = [parloop.arguments[0].data.data for parloop in assembler.parloops(tensor)]
+                return lambda: _run_bare(loops, sums).sum(keepdims=True)
+            return partial(_run_bare, loops, [dat.data.reshape(-1) for dat in tensor.dat])
 
         def run() -> Array:
+            if is_number:
+                return read(assembler.assemble(tensor=tensor))
             # assemble() would first rebuild the dual space, which costs as much as a small kernel.
             for dat in tensor.dat:
                 dat.data_wo_with_halos.fill(0)
-            for loop in loops:
-                loop()
+            assembler.execute_parloops(tensor)
             return read(tensor)
 
+        with compiling():
+            run()
         return run
 
 
+def _run_bare(loops: list[Callable[[], Any]], parts: list[Array]) -> Array:
+    for part in parts:
+        part.fill(0)
+    for loop in loops:
+        loop()
+    return np.concatenate(parts)
+
+
 def _bare(parloop: Any) -> Callable[[], Any]:
-    """The compiled loop, bound to its arrays, for one rank and no reduction.
+    """The compiled loop, bound to its arrays, for one rank.
 
     PyOP2's care for halos takes as long as the loop itself takes on 10,000 triangles.
     """

@@ -71,15 +71,33 @@ class InterpolationTemplate(Template):
         return self._derivative(self.expression, i)
 
     def _primal(self, expression: Any) -> Kernel:
+        if self._is_sampling and expression is not None:
+            return lambda: self._sampling.apply(read(expression))
         return (
             nothing if expression is None else _Interpolation(expression, self.space, self._options)
         )
+
+    @cached_property
+    def _is_sampling(self) -> bool:
+        """Whether it reads one Function at a cloud of points, which is a small sparse matrix."""
+        source = (
+            self.expression.function_space() if isinstance(self.expression, fd.Function) else ()
+        )
+        is_plain = len(source) == 1 and not is_real(source)
+        return is_plain and self.has_matrix and self.space.mesh() is not self._mesh
+
+    @cached_property
+    def _sampling(self) -> _Matrix:
+        trial = fd.TrialFunction(self.expression.function_space())
+        return _Matrix(fd.assemble(fd.interpolate(trial, self.space), mat_type="aij").petscmat)
 
     def _dual(self, *terms: tuple[Any, Slot]) -> Kernel:
         parts = [self._transposed(e, weight.placeholder) for e, weight in terms if e is not None]
         return (lambda: sum(part() for part in parts)) if parts else nothing
 
     def _transposed(self, expression: Any, weight: Any) -> Kernel:
+        if self._is_sampling:
+            return lambda: self._sampling.apply(read(weight), transpose=True)
         if not self._needs_cells:
             return _Interpolation(expression, weight, self._options)
         # Firedrake's adjoint averages over the cells at a node, where the last one wrote it.
@@ -131,6 +149,17 @@ def is_multivalued(expression: Any, space: Any) -> bool:
         elif isinstance(node, _JUMPING):
             return True
     return False
+
+
+class _Matrix:
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self._vectors = matrix, matrix.createVecs()
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        source, image = self._vectors[::-1] if transpose else self._vectors
+        source.array[:] = x
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(source, image)
+        return image.array_r.copy()
 
 
 class _Interpolation:

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_bilinear.arrays import Array, write
+from firedrake_bilinear.arrays import Array, own_storage, write
 
 
 class Slot:
@@ -16,6 +16,7 @@ class Slot:
     def __init__(self, placeholder: Any) -> None:
         self.placeholder = placeholder
         self._values: Array | None = None
+        self._storage = own_storage(placeholder)
 
     @classmethod
     def like(cls, terminal: Any) -> Slot:
@@ -26,7 +27,9 @@ class Slot:
     def load(self, values: Array | None) -> None:
         if values is self._values:
             return
-        if values is None:
+        if self._storage is not None:
+            self._storage[:] = 0 if values is None else values
+        elif values is None:
             self.placeholder.zero()
         else:
             write(self.placeholder, values)

@@ -18,9 +18,9 @@ from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.tape.history.hazards import loosest_tolerance, overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
 from firedrake_bilinear.tape.history.record import FIRST_VALUES, OVERWRITTEN, PINNED, checkpoint_of
-from firedrake_bilinear.tape.read.program import Program, inputs_and_guess
+from firedrake_bilinear.tape.read.program import Program
 from firedrake_bilinear.tape.replay.block_step import BlockStep
-from firedrake_bilinear.tape.replay.solve_step import SolveStep
+from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
 from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED

@@ -38,11 +38,23 @@ def schedule_of(tape: Any) -> Any:
     return manager._schedule if manager else None
 
 
+def directory_of(tape: Any) -> str | None:
+    """Where the tape keeps its states, if that is on disk."""
+    disk = getattr(tape, "_package_data", {}).get("firedrake")
+    return disk and (disk._local_dirname or disk.dirname)
+
+
+def keeps_every_value(tape: Any) -> bool:
+    return not (schedule_of(tape) or directory_of(tape))
+
+
 def is_as_recorded(timeline: Timeline) -> bool:
     """Whether the checkpoints are still those of the user's own run."""
     tape = timeline.tape
     nodes = (node for block in timeline.needed for node in block.get_outputs())
-    return not (tape.recompute_count or schedule_of(tape) or any(n in OVERWRITTEN for n in nodes))
+    return keeps_every_value(tape) and not (
+        tape.recompute_count or any(n in OVERWRITTEN for n in nodes)
+    )
 
 
 def checkpoint_of(node: Any) -> Any:

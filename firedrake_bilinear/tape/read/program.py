@@ -25,7 +25,7 @@ from firedrake_bilinear.tape.history.operands import (
 from firedrake_bilinear.tape.history.record import PINNED, checkpoint_of, given_value
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.replay.block_step import BlockStep
-from firedrake_bilinear.tape.replay.solve_step import SolveStep
+from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
 from firedrake_bilinear.tape.replay.steps import Step, inputs_of, outputs_of
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.workspace import Workspace
@@ -156,10 +156,6 @@ class _Refusal(Step):
     def __init__(self, error: InputError, outputs: Sequence[Variable]) -> None:
         super().__init__([], outputs)
         self.error = error
-
-
-def inputs_and_guess(step: Step) -> list[Variable]:
-    return [*step.inputs, step.guess] if isinstance(step, SolveStep) and step.guess else step.inputs
 
 
 def _moved_meshes(timeline: Timeline) -> list[tuple[Any, Array]]:

@@ -95,7 +95,7 @@ def _is_inexact(taped: TapedSolve, equation: Equation, workspace: Workspace) -> 
     if taped.preconditioner is None and method == "cholesky":
         return not linearisation.is_symmetric(linearisation.apply)
     if taped.preconditioner is None and method == "jacobi":
-        return not linearisation.is_diagonal()
+        return linearisation.diagonal(linearisation.apply) is None
     rhs = equation.free(linearisation.apply(equation.free(linearisation.probe)))
     with _trial_solver(linearisation, workspace, point) as solve:
         left = equation.free(linearisation.apply(solve(rhs))) - rhs

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import partial
 from typing import Any
 
@@ -119,6 +119,14 @@ class SolveStep(Step):
             self._data[i].add_second(template.second[i]())
         for variable, term in self._linear_terms(rhs, multiplier):
             variable.add_second(term)
+
+    def release(self) -> None:
+        self.multiplier = self._good_point = None
+
+    def share_jacobian(self, transient: Container[Variable]) -> None:
+        """Use one Jacobian with all solves of its kind, if it reads one of these variables."""
+        if any(variable in transient for variable in self._key):
+            self._key = ()
 
     def defect(self, y: Array) -> Array:
         """What ``y`` leaves of the equation at the free nodes."""
@@ -286,3 +294,7 @@ class InexactSolveStep(LinearStep):
 
     def _transpose(self, x: Array) -> Array:
         return self._apply(x, transpose=True)
+
+
+def inputs_and_guess(step: Step) -> list[Variable]:
+    return [*step.inputs, step.guess] if isinstance(step, SolveStep) and step.guess else step.inputs

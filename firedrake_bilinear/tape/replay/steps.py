@@ -44,6 +44,9 @@ class Step:
     def second(self) -> None:
         raise NotImplementedError
 
+    def release(self) -> None:
+        """Let go of any arrays that it holds besides those of its variables."""
+
 
 class LinearStep(Step):
     """A linear map of the first input. The others shape the map, and no control moves them."""

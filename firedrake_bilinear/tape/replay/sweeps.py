@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.arrays import Array, add
 from firedrake_bilinear.tape.history.graph import upstream
 
 from .steps import Step, inputs_of, outputs_of
@@ -16,6 +16,10 @@ Seeds = Sequence[Array | None]
 
 class Sweeps:
     """Each sweep works at the values of ``controls``, and leaves its results in the variables."""
+
+    #: What to tell the user about how the values are kept.
+    description = ""
+    keeps_all = can_store = True
 
     def __init__(
         self, steps: Sequence[Step], controls: Sequence[Variable], targets: Sequence[Variable]
@@ -49,24 +53,22 @@ class Sweeps:
             step.tangent()
 
     def adjoint(self, seeds: Seeds) -> None:
-        for variable in self._variables:
-            variable.adjoint = None
-        for target, seed in zip(self.targets, seeds, strict=True):
-            target.add_adjoint(seed if target.active else None)
+        self._seed("adjoint", seeds)
         for step in reversed(self.active):
             if any(output.adjoint is not None for output in step.outputs):
                 step.adjoint()
 
     def second(self, seeds: Seeds) -> None:
-        for variable in self._variables:
-            variable.second = None
-        for target, seed in zip(self.targets, seeds, strict=True):
-            target.add_second(seed if target.active else None)
+        self._seed("second", seeds)
         for step in reversed(self.active):
             if any(output.adjoint is not None for output in step.outputs):
                 step.second()
             for output in step.outputs:
                 output.second = None
+
+    def walk(self) -> Iterator[Step]:
+        """Each step, at a time when its inputs and outputs have their values."""
+        return iter(self.steps)
 
     def accept(self) -> None:
         for variable in self._variables:
@@ -76,6 +78,16 @@ class Sweeps:
         is_complete = self.targets[0].accepted is not None
         for variable in self._variables:
             variable.value = variable.accepted if is_complete else None
+
+    def release(self) -> None:
+        """Free what a later sweep can make again."""
+
+    def _seed(self, order: str, seeds: Seeds) -> None:
+        for variable in self._variables:
+            setattr(variable, order, None)
+        for target, seed in zip(self.targets, seeds, strict=True):
+            if target.active:
+                setattr(target, order, add(getattr(target, order), seed))
 
 
 def _feeding_curvature(steps: list[Step], also: Sequence[Variable]) -> list[Step]:

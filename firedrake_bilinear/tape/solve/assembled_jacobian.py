@@ -44,6 +44,8 @@ class AssembledJacobian:
         self._is_current = False  # whether the preconditioner was built from these entries
         self._is_exact: bool | None = None  # whether the factorisation solves by itself
         self._wasted = 0
+        self._diagonal: Array | None = None  # of a matrix that is no more
+        self._may_be_diagonal = True
         self.point: tuple[Array, ...] | None = None
         self.memory = 0.0
 
@@ -55,6 +57,11 @@ class AssembledJacobian:
             self._linearisation.load(point)
             self._linearisation.assembler.assemble(tensor=self._tensor)
             was_definite, self._looks_definite = self._looks_definite, self._test_definite()
+            if self._may_be_diagonal:
+                self._diagonal = self._linearisation.diagonal(self._apply)
+                self._may_be_diagonal = self._diagonal is not None
+        if self._diagonal is not None:
+            self.memory = self.memory or self._measure()
         if self._looks_definite:  # spares multigrid a transpose on every level
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if was_definite != self._looks_definite:
@@ -66,6 +73,8 @@ class AssembledJacobian:
     def solve(
         self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
     ) -> Array:
+        if self._diagonal is not None:
+            return rhs / self._diagonal
         worn_out = self._wasted >= FACTORISATION_COST or self._workspace.accuracy.exact_newton
         if self._ksp is None or (worn_out and not self._is_current):
             self._set_up()
@@ -198,7 +207,7 @@ class AssembledJacobian:
     def _measure(self) -> float:
         local = PETSc.Mat.InfoType.LOCAL
         entries = self._matrix.getInfo(local)["nz_used"]
-        if is_direct(self._preconditioner):
+        if self._ksp is not None and is_direct(self._preconditioner):
             factor = self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
             factor /= self._matrix.comm.size  # the packages report the whole factor
         else:

@@ -30,20 +30,32 @@ class DelegatedJacobian:
         self._contraction: dict[bool, float] = {}  # of one pass, measured at this point
         self._is_symmetric: bool | None = None
         self.point: tuple[Array, ...] | None = None
-        self.memory = (
-            BYTES_PER_UNKNOWN * linearisation.space.dim() / linearisation.layout.comm.size + 2**20
-        )
+        self._diagonal: Array | None = None  # of an operator that is no more
+        self._may_be_diagonal = True
+
+    @property
+    def memory(self) -> float:
+        space = self._linearisation.space
+        unknowns = space.dim() / space.comm.size
+        return BYTES_PER_UNKNOWN * unknowns + 2**20 if self._diagonal is None else 24 * unknowns
 
     def move_to(self, point: tuple[Array, ...]) -> None:
-        if not same_point(point, self.point):
-            self.point, self._contraction, self._is_symmetric = point, {}, None
-            for solver in self._solvers.values():
-                solver.invalidate_jacobian()
+        if same_point(point, self.point):
+            return
+        self.point, self._contraction, self._is_symmetric = point, {}, None
+        for solver in self._solvers.values():
+            solver.invalidate_jacobian()
+        if self._may_be_diagonal:
+            self._linearisation.load(point)
+            self._diagonal = self._linearisation.diagonal(self._linearisation.apply)
+            self._may_be_diagonal = self._diagonal is not None
 
     def solve(
         self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
     ) -> Array:
         assert self.point is not None
+        if self._diagonal is not None:
+            return rhs / self._diagonal
         self._linearisation.load(self.point)
         norm = self._linearisation.layout.norm
         # A right-hand side of unit size keeps ksp_atol from swallowing small corrections.
@@ -89,7 +101,7 @@ class DelegatedJacobian:
         return read(self._solution)
 
     def forget(self) -> None:
-        self.point = None
+        self.point, self._may_be_diagonal = None, True
         self.destroy()
 
     def destroy(self) -> None:

@@ -115,11 +115,11 @@ class Linearisation:
         for slot, values in zip(self._slots.values(), point, strict=True):
             slot.load(values)
 
-    def is_diagonal(self) -> bool:
-        """At the loaded point."""
-        diagonal = self.apply(np.ones(self.layout.size))
-        locally = np.abs(self.apply(self.probe) - diagonal * self.probe) <= 1e-12 * np.abs(diagonal)
-        return bool(self.layout.comm.allreduce(bool(locally.all()), MPI.LAND))
+    def diagonal(self, apply: Callable[[Array, bool], Array]) -> Array | None:
+        """The entries of ``apply(x, transpose)``, if it is diagonal and none of them is zero."""
+        entries = apply(np.ones(self.layout.size), False)
+        locally = np.abs(apply(self.probe, False) - entries * self.probe) < 1e-14 * np.abs(entries)
+        return entries if self.layout.comm.allreduce(bool(locally.all()), MPI.LAND) else None
 
     def is_symmetric(
         self, apply: Callable[[Array, bool], Array], diagonal: Array | None = None

@@ -62,12 +62,12 @@ class Regulariser:
         self.has_matrix = bool(self._terms)
         used = (step.inputs[k] for step, i, j in self._terms for k in (i, j))
         self._links = upstream(links, used, inputs_of, outputs_of)
+        #: Those whose values :meth:`matrix` reads.
+        self.variables = {v for step, i, j in self._terms for v in _read_by(step, i, j)}
+        self.variables.update(v for step in self._links for v in (*step.inputs, *step.outputs))
         #: Whether it changes with the control, other than by a common factor.
         self.varies = any(not step.is_linear for step in self._links) or any(
-            step.inputs[k].active
-            for step, i, j in self._terms
-            for k, slot in enumerate(step.template.slots)
-            if slot.placeholder in step.template.hessian(i, j).coefficients()
+            variable.active for term in self._terms for variable in _read_by(*term)
         )
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
@@ -88,7 +88,8 @@ class Regulariser:
                     if step.inputs[i] in jacobians
                 ]
                 jacobians[step.output] = reduce(operator.add, parts)
-            total = None
+            comm = next((v.layout.comm for v in self._controls if v.layout), None)
+            total = sparse.csr_array((size, comm.allreduce(size) if comm else size))
             for step, i, j in self._terms:
                 if step.output.adjoint is not None:
                     step.template.load([variable.value for variable in step.inputs])
@@ -97,7 +98,7 @@ class Regulariser:
                     term = step.output.adjoint[0] * owned_rows(
                         left.transposeMatMult(hessian.matMult(right))
                     )
-                    total = term if total is None else total + term
+                    total = total + term
             return total
 
     def _follow(self, step: Step) -> bool:
@@ -195,6 +196,12 @@ def _is_stiff(form: Any) -> bool:
         or has_derivatives(i.integrand(), trial)
         for i in form.integrals()
     )
+
+
+def _read_by(step: TemplateStep, i: int, j: int) -> list[Variable]:
+    read = step.template.hessian(i, j).coefficients()
+    pairs = zip(step.inputs, step.template.slots, strict=True)
+    return [variable for variable, slot in pairs if slot.placeholder in read]
 
 
 def _assemble(form: Any, template: Template) -> Any:

@@ -1,0 +1,1 @@
+"""The models of the benchmark, which the tests also solve."""
