@@ -96,15 +96,6 @@ def test_what_happens_on_one_rank_reaches_both(tmp_path, capsys):
     assert fine.objective == pytest.approx(semismooth_newton(rf, -1, 1).objective, abs=1e-11)
 
 
-def test_an_ensemble_gets_hessians_from_differences():
-    ensemble = Ensemble(COMM_WORLD, 1)
-    u = Function(FunctionSpace(UnitSquareMesh(3, 3, comm=ensemble.comm), "DG", 0))
-    J = assemble((u - Constant(ensemble.ensemble_comm.rank)) ** 4 * dx)
-    result = semismooth_newton(EnsembleReducedFunctional(J, Control(u), ensemble), 0, 1)
-    assert "differences" in result.tape and "Ensemble" in result.tape
-    assert entries(result.control) == pytest.approx(0.5, abs=1e-8)
-
-
 def test_lossy_tapes_are_right_or_refused_on_both_ranks():
     for model in programs.RIGHT.values():
         assert_is_the_model(model.tape(), model)

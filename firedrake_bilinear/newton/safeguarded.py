@@ -99,7 +99,9 @@ class SafeguardedNewton(Newton):
     def _set_accuracy(self, now: Iterate) -> None:
         """Ask of the tape only the digits that the tolerance can use."""
         size = self.space.norm(now.control) + self.space.norm(now.gradient / self.gauge.nu)
-        needed = max(thresholds.ADJOINT_SHARE * now.tolerance / size, thresholds.TIGHTEST_ADJOINT)
+        needed = max(
+            thresholds.ADJOINT_SHARE * now.tolerance / (size or 1.0), thresholds.TIGHTEST_ADJOINT
+        )
         self.objective.functional.set_accuracy(
             state=min(needed, thresholds.ROUNDING), adjoint=min(needed, thresholds.LOOSEST_ADJOINT)
         )

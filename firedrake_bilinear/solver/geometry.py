@@ -52,6 +52,8 @@ def choose_geometry(
     geometry = _measured(objective, settings, given, saved, rank)
     if isinstance(objective, Lagrangian):
         return replace(geometry, rank=rank, rows=int(room / VECTORS_PER_ROW))
+    if objective.functional.recomputes and settings.algorithm != "paper":
+        return replace(geometry, rank=rank)  # each action is worth remembering
     return geometry
 
 

@@ -44,6 +44,7 @@ class FastEnsemble(AbstractReducedFunctional):
             self.findings.faults.update(faults)
             self.findings.doubts += [doubt for doubt in doubts if doubt not in self.findings.doubts]
         self.runs_stock_blocks = any(self._members.allgather(local.runs_stock_blocks))
+        self.recomputes = any(self._members.allgather(local.recomputes))
         unused = map(set, self._members.allgather(local.unused_controls))
         self.unused_controls = sorted(set.intersection(*unused))
         self._values: list[AdjFloat] = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -64,6 +65,8 @@ class FastFunctional(AbstractReducedFunctional):
         self.unused_controls = [i for i, v in enumerate(program.controls) if v not in used]
         own = {type(step.block).__name__ for step in active if isinstance(step, BlockStep)}
         self.runs_stock_blocks = bool(own)
+        #: Whether each Hessian action runs the model again.
+        self.recomputes = not self._sweeps.keeps_all
         self.notice = self._sweeps.description
         stock = f"with stock {', '.join(sorted(own))}" if own else ""
         self.description = ", ".join(filter(None, ("fast tape", self.notice, stock)))
@@ -296,10 +299,18 @@ class FastFunctional(AbstractReducedFunctional):
 
     def _replay_stock_tape(self) -> None:
         """Only pyadjoint can fill the snapshots of its own schedule."""
-        if self._sweeps.can_store:
-            rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
-            with suppress(EvaluationError, *UNSUPPORTED), numerical_failures():
+        if not self._sweeps.can_store:
+            return
+        rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
+        try:
+            with numerical_failures():
                 rf([variable.wrap(variable.value) for variable in self._program.controls])
+        except (EvaluationError, *UNSUPPORTED) as error:
+            warnings.warn(
+                f"pyadjoint could not replay its tape at the result ({error!r}). The result "
+                "stands, but call rf there before you use the tape.",
+                stacklevel=2,
+            )
 
 
 def _check_supported(rf: Any) -> None:

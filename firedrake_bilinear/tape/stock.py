@@ -37,7 +37,7 @@ class StockFunctional:
     """The user's ``rf``, with the methods that the optimiser expects of the fast tape."""
 
     runs_stock_blocks = True
-    notice, spread_over = "", None
+    notice, spread_over, recomputes = "", None, False
 
     def __init__(self, rf: Any, reason: str, observations: Sequence[Observation] = ()) -> None:
         self.rf, self.controls = rf, rf.controls

@@ -1,14 +1,15 @@
-"""Race this solver against SciPy, TAO and ROL on the same tapes, to the same residual."""
+"""Race this solver against SciPy, TAO and ROL on the same tapes."""
 
 from __future__ import annotations
 
 import argparse
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
+from scripts.benchmark import summary
+from scripts.benchmark.chase import jobs as chasing
 from scripts.benchmark.jobs import (
     OURS,
     OURS_ON_STOCK,
@@ -25,7 +26,7 @@ from scripts.tables import cell, markdown
 Race = dict[str, Measurement]
 
 
-def race(problem: str, cells: int, cap: float, repeats: int) -> Race:
+def race(problem: str, cells: int, others: Sequence[str], cap: float, repeats: int) -> Race:
     """Medians for the unit, this solver and the best peer, and single runs for the others."""
 
     def run(method: str, limit: float = 1e9) -> Measurement:
@@ -37,7 +38,7 @@ def race(problem: str, cells: int, cap: float, repeats: int) -> Race:
 
     first = {UNIT: run(UNIT), OURS: run(OURS)}
     limit = cap * first[UNIT].seconds
-    results = {**first, **{method: run(method, limit) for method in (OURS_ON_STOCK, *PEERS)}}
+    results = {**first, **{method: run(method, limit) for method in others}}
     repeated: set[str] = set()
     # A median may cost a peer its lead, and then the next one is repeated too.
     while pending := [m for m in (UNIT, OURS, best_peer(results)) if m not in repeated]:
@@ -52,13 +53,13 @@ def race(problem: str, cells: int, cap: float, repeats: int) -> Race:
 
 def best_peer(results: Race) -> str:
     """The first to the tolerance or, if none gets there, the one that comes closest."""
-    return min(PEERS, key=lambda m: (max(results[m].residual, TOLERANCE), results[m].seconds))
+    peers = [method for method in PEERS if method in results]
+    return min(peers, key=lambda m: (max(results[m].residual, TOLERANCE), results[m].seconds))
 
 
 def table(problem: str, results: Race) -> str:
     unit, rows = results[UNIT].seconds, []
-    for method in (OURS, OURS_ON_STOCK, *PEERS):
-        run = results[method]
+    for method, run in list(results.items())[1:]:
         rows.append(
             [
                 method,
@@ -87,55 +88,44 @@ def table(problem: str, results: Race) -> str:
     )
 
 
-def plot(races: dict[str, Race], path: Path) -> None:
-    methods = [OURS, OURS_ON_STOCK, *PEERS]
-    size = (2.2 + 2.3 * len(races), 3.1)
-    figure, axes = plt.subplots(
-        1, len(races), figsize=size, sharey=True, squeeze=False, layout="constrained"
-    )
-    for ax, (problem, results) in zip(axes.flat, races.items(), strict=True):
-        runs = [results[method] for method in methods]
-        costs = [run.seconds / results[UNIT].seconds for run in runs]
-        done = [run.residual <= TOLERANCE for run in runs]
-        colours = ["tab:blue" if m in (OURS, OURS_ON_STOCK) else "tab:gray" for m in methods]
-        bars = ax.barh(methods, costs, color=colours)
-        for bar, finished in zip(bars, done, strict=True):
-            bar.set_alpha(1 if finished else 0.3)
-        labels = [
-            f"{c:.1f}" if d else f"at {r.residual:.0e}"
-            for c, d, r in zip(costs, done, runs, strict=True)
-        ]
-        ax.bar_label(bars, labels, padding=3, fontsize="small")
-        ax.set(title=problem, xlabel="forward solves", xlim=(0, 1.45 * max(costs)))
-        ax.spines[["top", "right"]].set_visible(False)
-    axes[0, 0].invert_yaxis()
-    figure.supxlabel(
-        "Time to a residual of 1e-8. A pale bar ended at the residual beside it.", fontsize="small"
-    )
-    figure.savefig(path, dpi=130)
-
-
 def main() -> None:
+    sizes = {**SIZES, **chasing.SIZES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results"))
-    parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--problems", nargs="+", choices=sizes, default=list(sizes))
+    parser.add_argument("--peers", nargs="+", choices=PEERS, help="in a race (default: all)")
     parser.add_argument("--cells", type=int, help="instead of each problem's own size")
-    parser.add_argument("--cap", type=float, default=30, help="in forward solves (default: 30)")
+    parser.add_argument("--cap", type=float, default=30, help="of a race, in forward solves")
+    parser.add_argument("--lead", type=float, default=15, help="at which a chase is given up")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    folder, races = arguments.output, {}
+    folder, lines, tables, figures = arguments.output, [], [], {}
+    others = arguments.peers or (OURS_ON_STOCK, *PEERS)
     folder.mkdir(parents=True, exist_ok=True)
     for problem in arguments.problems:
-        races[problem] = race(
-            problem, arguments.cells or SIZES[problem], arguments.cap, arguments.repeats
-        )
-        print("\n" + table(problem, races[problem]))
-        (folder / "benchmark.md").write_text(
-            "\n".join(table(*item) for item in races.items()), encoding="utf-8"
-        )
-        (folder / "benchmark.json").write_text(json.dumps(races, default=asdict, indent=1))
-    plot(races, folder / "benchmark.png")
-    print(f"The table and the plot are in {folder}")
+        cells = arguments.cells or sizes[problem]
+        if problem in SIZES:
+            found = figures[problem] = race(
+                problem, cells, others, arguments.cap, arguments.repeats
+            )
+            peer, text = best_peer(found), table(problem, found)
+            unit, ours, theirs = (found[method].seconds for method in (UNIT, OURS, peer))
+            finished = found[peer].residual <= TOLERANCE
+        else:
+            runs = figures[problem] = chasing.chase(
+                problem, cells, arguments.lead, arguments.repeats
+            )
+            peer, text = chasing.best_peer(runs), chasing.table(problem, runs)
+            unit, ours, theirs = (runs[method][0] for method in (UNIT, OURS, peer))
+            finished = runs[peer][1] <= 1
+        print("\n" + text, flush=True)
+        tables.append(text)
+        lines.append(summary.Line(problem, cells, unit, ours, peer, theirs, finished))
+        report = "\n".join([summary.table(lines), *tables])
+        (folder / "benchmark.md").write_text(report, encoding="utf-8")
+        (folder / "benchmark.json").write_text(json.dumps(figures, default=asdict, indent=1))
+        summary.plot(lines, folder / "benchmark.png")
+    print(f"{summary.table(lines)}\nThe tables and the plot are in {folder}")
 
 
 if __name__ == "__main__":

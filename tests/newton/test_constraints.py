@@ -8,9 +8,11 @@ from firedrake import *
 from firedrake.adjoint import *
 from judge import steps
 from models import entries, lumped_mass, square
+from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear import (
     Constraint,
+    FastReducedFunctional,
     InfeasibleError,
     SemismoothNewtonSolver,
     semismooth_newton,
@@ -202,6 +204,8 @@ def test_a_layout_reaches_a_first_order_point(build, share):
     assert result.iterations <= 40 and result.measures["inactive"] < 0.3
     u, mass = entries(result.control), lumped_mass(result.control)
     assert mass @ u == pytest.approx(share, abs=1e-9)
-    rf(result.control)
-    slope = entries(rf.derivative()) / mass / result.constraint_multipliers[0] + 1
+    slope = (
+        entries(FastReducedFunctional(rf).derivative()) / mass / result.constraint_multipliers[0]
+        + 1
+    )
     assert np.clip(u - slope, 0, 1) == pytest.approx(u, abs=1e-4)

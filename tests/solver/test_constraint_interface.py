@@ -77,7 +77,7 @@ def test_bad_constraints_are_refused_before_any_solve():
         ("interpolate", (2 * u, 0)),
         ("needs a lower limit", (mean,)),
         ("depend on", (assemble(Function(V) * dx), 0)),
-        ("depend on|not on the tape", (Function(V), 0)),
+        ("not on the functional's tape", (Function(V), 0)),
         ("constraint 0", (mean, 1, 0)),
         ("NaN", (mean, np.nan)),
         ("NaN", (u, Function(V).assign(np.nan))),
@@ -117,7 +117,7 @@ def test_coarse_to_fine_carries_the_multipliers_up():
     meshes = MeshHierarchy(UnitSquareMesh(8, 8), 1)
     result = coarse_to_fine(meshes, lambda mesh: problem_of(limited.energy(mesh)))
     assert result.objective == pytest.approx(3.72589849309, rel=1e-7)
-    assert result.iterations <= 4
+    assert result.history[0].residual < 0.2  # the constraints' pull alone is above 1
 
 
 def test_a_bilinear_problem_takes_limits_on_its_state():

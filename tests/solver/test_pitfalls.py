@@ -264,7 +264,7 @@ def test_a_noise_floor_is_a_prompt_stop(model, parameters):
     assert exact(found) == pytest.approx(best, rel=1e-4)
 
 
-def test_a_checkpoint_schedule_gets_hessians_from_differences(tape):
+def test_on_the_stock_tape_a_schedule_gets_hessians_from_differences(tape):
     def record(steps):
         V, x0, x1 = square()
         y, old, u, v = Function(V), Function(V).interpolate(x0), Function(V), TestFunction(V)
@@ -280,7 +280,7 @@ def test_a_checkpoint_schedule_gets_hessians_from_differences(tape):
     tape.enable_checkpointing(SingleMemoryStorageSchedule())
     rf, tried = record(tape.timestepper(iter(range(3)))), []
     rf.eval_cb_pre = lambda u: tried.append(np.abs(entries(u)).max())
-    result = semismooth_newton(rf, -1, 1)
+    result = semismooth_newton(rf, -1, 1, {"fast_tape": False})
     assert "differences" in result.tape and "checkpoint schedule" in result.tape
     assert_close(result.control, expected.control, 1e-7)
     assert max(tried) <= 1

@@ -74,6 +74,8 @@ class ConstrainedNewton(LearningNewton):
     def iterate(self, u: Array, value: float, gradient: Array) -> Iterate:
         """The residual includes the constraints' own, in units of their tolerances."""
         at, limits = super().iterate(u, value, gradient), self.limits
+        if at.tolerance == 0:  # the control and J are zero, and give it no size
+            at = replace(at, tolerance=thresholds.TIGHTEST_RATIO * (at.residual or 1.0))
         values, multipliers = self.objective.values, self.objective.multipliers
         push = self._compliance[limits.group] * multipliers
         slackness = np.clip(-push, values - limits.upper, values - limits.lower)

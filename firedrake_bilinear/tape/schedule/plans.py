@@ -90,7 +90,7 @@ def _as_taped(steps: Sequence[Step], tape: Any) -> Plan:
     places = accumulate((numbers.get(step.block, 0) for step in steps), max)
     for step, number in zip(steps, places, strict=True):
         stages[min(number, len(stages) - 1)].append(step)
-    description = f"under the tape's {type(schedule).__name__}"
+    description = f"under the tape's checkpoint schedule, {type(schedule).__name__}"
     actions = list(manager.forward_schedule), list(manager.reverse_schedule)
     return Plan(stages, *actions, description, directory_of(tape))
 
