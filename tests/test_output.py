@@ -2,6 +2,8 @@
 
 import csv
 import json
+import os
+import sys
 
 import matplotlib.pyplot as plt
 import models
@@ -10,7 +12,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
-from models import entries
+from models import entries, run
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -123,3 +125,11 @@ def test_a_wrong_argument_gets_one_line(arguments, capsys):
     with pytest.raises(SystemExit) as caught:
         main(["--cells", "2", *arguments])
     assert caught.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_a_first_run_says_that_it_compiles(tmp_path):
+    command = (sys.executable, "-m", "firedrake_bilinear", "--cells", "4", "--output", tmp_path)
+    cold = {**os.environ, "PYOP2_CACHE_DIR": str(tmp_path / "kernels")}
+    first, second = (run(*map(str, command), env=cold).stdout for _ in range(2))
+    assert first.count("Compiling kernels") == 1
+    assert "Converged" in second and "Compiling" not in second

@@ -95,7 +95,7 @@ def nodal_mass(space: Any, measure: Any) -> tuple[Array, float]:
 def _integrate(integrand: Any, space: Any, measure: Any, **options: Any) -> Array:
     parts = [fd.dx] if measure is None else getattr(measure, "_measures", [measure])
     is_inner = [part.integral_type().startswith("interior_facet") for part in parts]
-    form = sum(
+    form: Any = sum(
         (fd.avg(integrand) if inner else integrand)
         * (part if part.ufl_domain() else part(domain=space.mesh()))
         for part, inner in zip(parts, is_inner, strict=True)
@@ -125,6 +125,8 @@ def node_positions(space: Any) -> Array:
     if is_real(space):
         return np.zeros((int(space.comm.rank == 0), mesh.geometric_dimension))
     element, position = scalar_element(space), fd.SpatialCoordinate(mesh)
+    if element in ufl.H1 and element == scalar_element(mesh.coordinates.function_space()):
+        return owned_entries(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
     if element not in ufl.H1 and element.embedded_superdegree > 0 and space.finat_element.is_dg():
         # Discontinuous nodes may coincide, so each is pulled towards the centre of its cell.
         centre = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(position)

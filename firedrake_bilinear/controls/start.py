@@ -37,7 +37,7 @@ def start_vector(point: Sequence[Any], space: ControlSpace) -> Array:
 
 def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
     pairs = problem.bounds or [(None, None)] * len(space.spaces)
-    lower, upper = read_bounds(space, *zip(*pairs, strict=True))
+    lower, upper = read_bounds(space, [low for low, _ in pairs], [high for _, high in pairs])
     varied = _varied(problem.reduced_functional)
     for field in _bounded_fields(space, lower, upper):
         if not (is_nodal(field.space) or is_bernstein(field.space)):

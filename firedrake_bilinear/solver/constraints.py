@@ -69,7 +69,7 @@ class Constraints:
         others = [c for c in self._given if not isinstance(c, Constraint)]
         self.external = [ExternalConstraint(c, space, u, is_moved) for c in others]
         rows = [c for c in self.external for _ in range(c.size)]
-        self._owners = [*self._taped, *rows]
+        self._owners: list[Any] = [*self._taped, *rows]
         quantities = [*(seen.like for seen in self.observations), *(AdjFloat(0.0) for _ in rows)]
         self.space = ControlSpace(quantities, [None] * len(quantities), space.comm)
         adapted = iter(self.external)
@@ -91,11 +91,9 @@ class Constraints:
         ]
         lower, upper = read_bounds(
             self.space,
-            *(
-                [_as_tuple(getattr(owner, side)) for owner in self._owners]
-                for side in ("lower", "upper")
-            ),
-            words=Words("limit", lambda i: f"constraint {number[i]}"),
+            [_as_tuple(owner.lower) for owner in self._owners],
+            [_as_tuple(owner.upper) for owner in self._owners],
+            Words("limit", lambda i: f"constraint {number[i]}"),
         )
         return Limits(
             self.space, lower, upper, [group_of[i] for i in range(len(self._owners))], names

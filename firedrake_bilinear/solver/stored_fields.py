@@ -84,9 +84,8 @@ class StoredFields:
                 vector[field.entries] = numbers[name]
             elif _is_points(V):
                 rows = np.array(numbers[name], dtype=float)[V.comm.rank :: V.comm.size]
-                vector[field.entries] = _matched(
-                    *np.hsplit(rows, [V.mesh().geometric_dimension]), V
-                )
+                points, values = np.hsplit(rows, [V.mesh().geometric_dimension])
+                vector[field.entries] = _matched(points, values, V)
             else:
                 vector[field.entries] = carry(
                     file.load_function(meshes[described["mesh"]], name), V

@@ -21,8 +21,8 @@ from firedrake.adjoint import (
 from pyadjoint.enlisting import Enlist
 
 from firedrake_bilinear import SemismoothNewtonSolver
+from scripts.benchmark.cases.bilinear import Problem
 from scripts.benchmark.jobs import OURS, OURS_ON_STOCK, TOLERANCE, UNIT
-from scripts.benchmark.problems import Problem
 from scripts.benchmark.scaling import ScaledFunctional
 
 #: A looser residual, which the peers that stall on the way to TOLERANCE still reach.

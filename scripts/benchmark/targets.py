@@ -1,10 +1,13 @@
-"""Measure the solver alone: its iterations, the paper's meshes, coarse to fine, and 3D."""
+"""Measure the solver alone: its iterations, large meshes, time loops and its overheads."""
 
 from __future__ import annotations
 
 import argparse
+import json
+import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from scripts.benchmark.jobs import (
@@ -83,8 +86,46 @@ def cube(repeats: int) -> list[list[str]]:
     ]
 
 
+def _row(*job: object, ranks: int = 1, **environment: str) -> str:
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", "scripts.benchmark.loops", json.dumps(job)]
+    printed = subprocess.check_output(command, text=True, env={**os.environ, **environment})
+    print(job, row := printed.splitlines()[-1], flush=True)
+    return row
+
+
+def loops(repeats: int) -> list[list[str]]:
+    """Single runs, each beside its own unit."""
+    jobs = [
+        ("action", "reaction", 32, 200, 0),
+        ("action", "wave", 32, 200, 0),
+        ("solve", "wave", 16, 100, 0),
+        *(("solve", "reaction", 32, *loop) for loop in ((40, 0), (40, 5), (400, 0), (400, 20))),
+    ]
+    rows = []
+    for work, name, cells, steps, snapshots in jobs:
+        schedule = f", {snapshots} snapshots" if snapshots else ""
+        label = f"{name}, n = {cells}, {steps} steps{schedule}: one {work}"
+        rows.append([label, _row(work, name, cells, steps, snapshots)])
+    one, two = (float(_row("ensemble", 32, 200, ranks=ranks)) for ranks in (1, 2))
+    return [*rows, ["Two wave sources on two ranks", f"{one / two:.2f} × as fast as on one"]]
+
+
+def overheads(repeats: int) -> list[list[str]]:
+    with tempfile.TemporaryDirectory() as empty:
+        caches = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        cold = _row("first_run", 64, **{name: f"{empty}/{name}" for name in caches})
+    return [["The first solve, with no kernel cached", cold], ["The audit", _row("audit", 256)]]
+
+
 def main() -> None:
-    parts = {"iterations": iterations, "2d": plane, "3d": cube}
+    parts = {
+        "iterations": iterations,
+        "2d": plane,
+        "3d": cube,
+        "loops": loops,
+        "overheads": overheads,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--only", choices=parts)

@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_bilinear import coarse_to_fine
 from firedrake_bilinear.problems.example import paper_example
+from scripts.benchmark.cases.bilinear import record, stationary
 from scripts.benchmark.jobs import (
     COARSE_TO_FINE,
     COARSE_TO_FINE_TAPED,
@@ -24,7 +25,6 @@ from scripts.benchmark.jobs import (
     Measurement,
 )
 from scripts.benchmark.methods import Referee, race
-from scripts.benchmark.problems import record, stationary
 
 PROFILE = {
     "vector assembly": "BilinearAssemble",

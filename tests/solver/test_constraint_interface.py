@@ -153,3 +153,14 @@ def test_a_checkpoint_resumes_with_the_multipliers(is_stored, tmp_path):
     assert resumed.result.objective == pytest.approx(whole.result.objective, rel=1e-10)
     assert resumed.result.work.evaluations < whole.result.work.evaluations
     assert_close(resumed.result.control, whole.result.control, 1e-6)
+
+
+def test_limits_at_points_are_saved_and_resumed(tmp_path):
+    rf, u, _ = nearest()
+    points = VertexOnlyMesh(u.function_space().mesh(), [(0.9, 0.4), (0.1, 0.3), (0.7, 0.8)])
+    limit = Constraint(assemble(interpolate(u, FunctionSpace(points, "DG", 0))), upper=0.5)
+    first, second = (
+        semismooth_newton(rf, constraints=limit, checkpoint=tmp_path / "run.h5") for _ in range(2)
+    )
+    assert second.work.evaluations == 1 and entries(first.constraint_active[0]).sum() == 2
+    assert_close(second.constraint_multipliers[0], first.constraint_multipliers[0])

@@ -243,7 +243,7 @@ class ConstrainedNewton(LearningNewton):
         )
         needed = thresholds.PRICE_MARGIN * limits.norms(solution.multipliers)
         self._prices = np.maximum(needed, (self._prices + needed) / 2)
-        change, relief = slope + solution.curvature / 2, self._prices @ (before - after)
+        change, relief = slope + solution.curvature / 2, float(self._prices @ (before - after))
         if 0 < relief < thresholds.PRICE_MARGIN * change:
             self._prices *= thresholds.PRICE_MARGIN * change / relief
             relief = thresholds.PRICE_MARGIN * change
@@ -264,7 +264,7 @@ class ConstrainedNewton(LearningNewton):
         before, after = (
             limits.norms(limits.violation(c)) for c in (now.dual.values, self.objective.values)
         )
-        return value, change + self._prices @ (after - before)
+        return value, change + float(self._prices @ (after - before))
 
     def _slope(self, now: Iterate, model: Any) -> float:
         return model.slope
@@ -274,7 +274,7 @@ class ConstrainedNewton(LearningNewton):
         # The model's constraints are met only to their tolerance.
         return (
             super()._rounding(now)
-            + self._prices @ self.allowed(now.dual.values) * thresholds.INNER_SHARE
+            + float(self._prices @ self.allowed(now.dual.values)) * thresholds.INNER_SHARE
         )
 
     def _overruling_residual(self, now: Iterate, progress: Progress, change: float) -> float:

@@ -15,7 +15,7 @@ class Slot:
 
     def __init__(self, placeholder: Any) -> None:
         self.placeholder = placeholder
-        self._values: Array | None = None
+        self.values: Array | None = None
         self._storage = own_storage(placeholder)
 
     @classmethod
@@ -25,7 +25,7 @@ class Slot:
         return cls(fd.Function(terminal.function_space()))
 
     def load(self, values: Array | None) -> None:
-        if values is self._values:
+        if values is self.values:
             return
         if self._storage is not None:
             self._storage[:] = 0 if values is None else values
@@ -33,7 +33,7 @@ class Slot:
             self.placeholder.zero()
         else:
             write(self.placeholder, values)
-        self._values = values
+        self.values = values
 
 
 def as_coefficient(terminal: Any, mesh: Any) -> Any:

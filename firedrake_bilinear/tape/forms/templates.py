@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
@@ -63,6 +65,8 @@ class Template:
             first_order = None if i == unknown else self._gradient(i, self.second_weight)
             self.adjoint[i] = self._dual((gradient, self.weight))
             self.second[i] = self._dual((curvature, self.weight), (first_order, self.second_weight))
+            if first_order is not None and curvature is not None:
+                self.adjoint[i] = self._sparing(self.adjoint[i], self.second[i])
 
     def bilinear(self, i: int) -> Any:
         """∂ᵢg as a symbolic matrix, or ``None``."""
@@ -77,6 +81,20 @@ class Template:
             trial = fd.TrialFunction(self.slots[j].placeholder.function_space())
             self._matrices[i, j] = self._derivative(self._derivative(self.expression, i), j, trial)
         return self._matrices[i, j]
+
+    def _sparing(self, adjoint: Kernel, second: Kernel) -> Kernel:
+        """With no tangents ``second`` does the work of ``adjoint``, which need not be compiled."""
+        comm = next(iter(self.tangent_slots.values())).placeholder.comm
+
+        def run() -> Array:
+            for slot in self.tangent_slots.values():
+                slot.load(None)
+            self.second_weight.load(self.weight.values)
+            result = second()
+            # A second derivative may be infinite where the first is not.
+            return result if comm.allreduce(np.isfinite(result).all(), MPI.LAND) else adjoint()
+
+        return run
 
     def _as_matrix(self, derivative: Any) -> Any:
         return derivative

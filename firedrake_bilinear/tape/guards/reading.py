@@ -29,10 +29,10 @@ def read_program(timeline: Timeline, workspace: Workspace) -> tuple[Program, Fin
     with (
         preserved(timeline.tape) if runs_blocks else nullcontext(),
         program.meshes_as_recorded(),
+        workspace.passing_through(),
         PETSc.Log.Event("BilinearAudit"),
     ):
         audit = Audit(program, findings)
         audit.run()
-    workspace.release()
     findings.remember(nodes)
     return Program(timeline, workspace) if audit.has_pinned else program, findings

@@ -47,6 +47,7 @@ class ScheduledSweeps(Sweeps):
         self._plan, self.description = plan, plan.description
         self._snapshots = Snapshots(plan.directory, comm)
         self._resident: set[Variable] = set()  # the transient variables that have a value
+        self._varied: set[Step] = set()  # the steps whose tangents go with their values
         super().__init__([step for stage in plan.stages for step in stage], controls, targets)
         self._active = set(self.active)
         solves = [step for step in self.active if isinstance(step, SolveStep)]
@@ -116,8 +117,7 @@ class ScheduledSweeps(Sweeps):
         self._drop(list(self._resident))
         #: Whether the snapshots are those from which the way back starts.
         self._is_ready = False
-        #: The steps whose tangents go with their values.
-        self._varied: set[Step] = set()
+        self._varied = set()
 
     def _go_forwards(self, anew: bool = False, varied: set[Step] | None = None) -> None:
         """Unless ``anew``, the lasting values stand."""

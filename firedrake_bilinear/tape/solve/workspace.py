@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -60,6 +61,16 @@ class Workspace:
         if len(self._spares) > SPARES:
             self._spares.pop(next(iter(self._spares))).destroy()
         return self._spares[kind]
+
+    @contextmanager
+    def passing_through(self) -> Iterator[None]:
+        """Keep no Jacobian for later: each step is visited once."""
+        budget, self.budget = self.budget, 0.0
+        try:
+            yield
+        finally:
+            self.budget = budget
+            self.release()
 
     def release(self) -> None:
         """Free every matrix and factorisation. They are rebuilt on demand."""

@@ -28,7 +28,8 @@ def support_of(control: Variable, steps: Sequence[Step]) -> Any:
     if not control.layout or control.layout.repeated or isinstance(control.like, fd.Cofunction):
         return None
     space = control.layout.space
-    copies, places = {control}, set()  # the variables whose nodes are the control's
+    copies = {control}  # the variables whose nodes are the control's
+    places: set[Any] = set()
     for step in steps:
         positions = [i for i in step.active if step.inputs[i] in copies]
         if positions and _keeps_nodes(step, space):

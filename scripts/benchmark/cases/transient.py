@@ -45,12 +45,13 @@ def reaction(cells: int, steps: int) -> Loop:
     return Loop(model, fd.Function(V), (-2.0, 2.0))
 
 
+def wave(cells: int, steps: int) -> Loop:
+    return shot(fd.UnitSquareMesh(cells, cells), steps, (0.3, 0.1))
+
+
 @stop_annotating()
-def wave(
-    cells: int, steps: int, source: tuple[float, float] = (0.3, 0.1), comm: Any = fd.COMM_WORLD
-) -> Loop:
+def shot(mesh: Any, steps: int, source: tuple[float, float]) -> Loop:
     """The speed of sound from a pulse heard at 15 points, by leapfrog with a lumped mass."""
-    mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     V, x = fd.FunctionSpace(mesh, "KMV", 1), fd.SpatialCoordinate(mesh)
     w, v, lumped = fd.TrialFunction(V), fd.TestFunction(V), dx(scheme="KMV", degree=1)
     emitter, receivers = (

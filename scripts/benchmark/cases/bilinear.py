@@ -1,4 +1,4 @@
-"""The problems of the benchmark, taped as a user would tape them."""
+"""The paper's example and three variants of it, taped as a user would tape them."""
 
 from __future__ import annotations
 
