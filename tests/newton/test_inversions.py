@@ -233,3 +233,10 @@ def test_a_covariance_that_has_only_its_two_actions(bounds):
     expected, rf = semismooth_newton(conductivity(8), *bounds), conductivity(8)
     result = semismooth_newton(rf, *bounds, metric=Opaque(rf.controls[0].control.function_space()))
     assert_close(result.control, expected.control, 1e-5)
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks_find_the_same_metric_and_the_reference_value():
+    result = semismooth_newton(conductivity(128), *BOX)
+    assert result.objective == pytest.approx(5.20352383165e-05, rel=1e-8)
+    assert result.work.evaluations + result.work.hessian_actions <= 120

@@ -9,6 +9,7 @@ from firedrake.adjoint import taylor_to_dict
 from firedrake_bilinear import semismooth_newton
 from scripts.benchmark import methods
 from scripts.benchmark.cases import bilinear
+from scripts.benchmark.chase import peers, worker
 
 
 @pytest.mark.parametrize("peer", ["SciPy L-BFGS-B", "SciPy L-BFGS-B, unscaled", "TAO bnls"])
@@ -34,3 +35,12 @@ def test_the_referee_measures_the_solvers_own_residual():
     result = semismooth_newton(problem.rf, -1, 1, {"tikhonov": problem.tikhonov})
     assert start == pytest.approx(result.history[0].residual, rel=1e-7)
     assert methods.Referee(problem, cap=math.inf).verify() <= 1e-8
+
+
+@pytest.mark.parametrize(
+    "name, method", [("energy", peers.augmented_lagrangian), ("bounded-conductivity", peers.lbfgsb)]
+)
+def test_a_peer_in_a_chase_reaches_this_solvers_value(name, method):
+    _, optimum = worker.ours(name, 8)
+    _, gap = worker.peer(name, 8, method, optimum, math.inf)
+    assert gap <= 1

@@ -11,13 +11,10 @@ import firedrake as fd
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
-    Tape,
-    continue_annotation,
-    set_working_tape,
-    stop_annotating,
 )
 
 from firedrake_bilinear.problems.example import example_data
+from scripts.benchmark.cases.taping import on_a_new_tape
 
 #: In 3D a factorisation would slow every method tenfold, so the tape itself asks for multigrid.
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01, "ksp_rtol": 1e-10}
@@ -83,8 +80,4 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
 
 
 def record(name: str, cells: int) -> Problem:
-    """Tape a problem on a new working tape."""
-    set_working_tape(Tape())
-    with stop_annotating():
-        continue_annotation()
-        return PROBLEMS[name](cells)
+    return on_a_new_tape(PROBLEMS[name], cells)

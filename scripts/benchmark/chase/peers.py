@@ -10,7 +10,6 @@ import firedrake as fd
 import numpy as np
 import scipy.optimize
 from firedrake.adjoint import (
-    AdjFloat,
     Control,
     MinimizationProblem,
     ReducedFunctional,
@@ -129,16 +128,18 @@ class _Taped:
         self._rf, self._sign, self._limit = ReducedFunctional(quantity, control), sign, limit
 
     def function(self, m: Any) -> Any:
-        return AdjFloat(self._sign * (self._rf(m[0]) - self._limit))
+        return self.output_workspace().assign(self._sign * float(self._rf(m[0]) - self._limit))
 
     def jacobian_action(self, m: Any, dm: Any, result: Any) -> None:
-        result[0] = AdjFloat(self._sign * self._rf.derivative().dat.data_ro @ dm[0].dat.data_ro)
+        result.assign(self._sign * float(self._rf.derivative().dat.data_ro @ dm.dat.data_ro))
 
     def jacobian_adjoint_action(self, m: Any, dp: Any, result: Any) -> None:
-        result[0].assign(self._rf.derivative(self._sign * float(dp[0]), apply_riesz=True))
+        # pyadjoint applies the Riesz map to these entries.
+        result.dat.data[:] = self._rf.derivative(self._sign * float(dp)).dat.data_ro
 
     def output_workspace(self) -> Any:
-        return [AdjFloat(0.0)]
+        mesh = self._rf.controls[0].control.function_space().mesh()
+        return fd.Function(fd.FunctionSpace(mesh, "R", 0))
 
 
 class _Equality(_Taped, EqualityConstraint):

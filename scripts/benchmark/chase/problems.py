@@ -9,14 +9,11 @@ import firedrake as fd
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
-    Tape,
-    continue_annotation,
-    set_working_tape,
-    stop_annotating,
 )
 
 from scripts.benchmark.cases import inversions, limited, transient
 from scripts.benchmark.cases.limited import Limited
+from scripts.benchmark.cases.taping import on_a_new_tape
 
 
 def _wave(cells: int) -> Limited:
@@ -39,8 +36,4 @@ PROBLEMS: dict[str, Callable[[int], Limited]] = {
 
 
 def record(name: str, cells: int) -> Limited:
-    """Tape a problem on a new working tape."""
-    set_working_tape(Tape())
-    with stop_annotating():
-        continue_annotation()
-        return PROBLEMS[name](cells)
+    return on_a_new_tape(PROBLEMS[name], cells)
