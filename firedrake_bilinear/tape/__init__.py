@@ -4,7 +4,7 @@ This is the only package that touches the internals of Firedrake and pyadjoint.
 """
 
 from .choice import FastReducedFunctional, Functional, choose_functional, sparse_hessian
-from .forms.compilation import on_first_compilation
+from .compilation import on_first_compilation
 from .functional import DEFAULT_MEMORY_BUDGET
 from .history.observation import Observation
 from .history.record import taped_controls

@@ -7,7 +7,6 @@ from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint import EnsembleReducedFunctional
 from pyadjoint import Control, ReducedFunctional
 
 from firedrake_bilinear.arrays import read
@@ -70,7 +69,7 @@ def choose_functional(
 
 def _is_ensemble(rf: Any) -> bool:
     """A subclass may combine its members in any way."""
-    return type(rf) is EnsembleReducedFunctional
+    return type(rf).__name__ == "EnsembleReducedFunctional"
 
 
 def sparse_hessian(norm: Callable[[Any], Any], space: Any) -> Any:

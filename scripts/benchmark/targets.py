@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -95,7 +96,7 @@ def _row(*job: object, ranks: int = 1, **environment: str) -> str:
 
 
 def loops(repeats: int) -> list[list[str]]:
-    """Single runs, each beside its own unit."""
+    """Each loop is run once, beside its own unit."""
     jobs = [
         ("action", "reaction", 32, 200, 0),
         ("action", "wave", 32, 200, 0),
@@ -107,7 +108,8 @@ def loops(repeats: int) -> list[list[str]]:
         schedule = f", {snapshots} snapshots" if snapshots else ""
         label = f"{name}, n = {cells}, {steps} steps{schedule}: one {work}"
         rows.append([label, _row(work, name, cells, steps, snapshots)])
-    one, two = (float(_row("ensemble", 32, 200, ranks=ranks)) for ranks in (1, 2))
+    times = [[float(_row("ensemble", 32, 200, ranks=n)) for n in (1, 2)] for _ in range(repeats)]
+    one, two = map(statistics.median, zip(*times, strict=True))
     return [*rows, ["Two wave sources on two ranks", f"{one / two:.2f} × as fast as on one"]]
 
 

@@ -219,16 +219,17 @@ def test_bad_metrics_are_refused():
 def test_a_covariance_that_has_only_its_two_actions(bounds):
     class Opaque(CovarianceOperatorBase):
         def __init__(self, V):
-            self.V, self.form = V, h1(V) + TrialFunction(V) * TestFunction(V) * dx
+            matrix = assemble(h1(V) + TrialFunction(V) * TestFunction(V) * dx, annotate=False)
+            self.V, self.matrix = V, matrix.petscmat[:, :]
 
         def function_space(self):
             return self.V
 
         def apply_inverse(self, x):
-            return assemble(action(self.form, x), annotate=False)
+            return Cofunction(self.V.dual(), val=self.matrix @ x.dat.data_ro)
 
         def apply_action(self, x):
-            return x.riesz_representation("H1")
+            return Function(self.V, val=np.linalg.solve(self.matrix, x.dat.data_ro))
 
     expected, rf = semismooth_newton(conductivity(8), *bounds), conductivity(8)
     result = semismooth_newton(rf, *bounds, metric=Opaque(rf.controls[0].control.function_space()))

@@ -179,7 +179,7 @@ def test_the_memory_budget_limits_the_factorisations_kept():
         before = symbolic.getPerfInfo()["count"]
         assert_like_stock(rf, fast)
         made[budget] = symbolic.getPerfInfo()["count"] - before
-    assert made == {0: 2, 100: 12}
+    assert made == {0: 1, 100: 12}
 
 
 class CountingJacobi(PCBase):

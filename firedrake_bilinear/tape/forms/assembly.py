@@ -13,8 +13,7 @@ from firedrake.petsc import PETSc
 from pyop2.global_kernel import compile_global_kernel
 
 from firedrake_bilinear.arrays import Array, is_real, read
-
-from .compilation import compiling
+from firedrake_bilinear.tape.compilation import compiling
 
 _EVENT = PETSc.Log.Event("BilinearAssemble")
 

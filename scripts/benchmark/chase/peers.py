@@ -20,7 +20,7 @@ from firedrake.adjoint import (
 )
 from pyadjoint.optimization.constraints import EqualityConstraint, InequalityConstraint
 
-from scripts.benchmark.cases.limited import LUMPED
+from scripts.benchmark.cases.limited import LUMPED, Limited
 
 from .referee import Referee, values_of
 
@@ -150,14 +150,15 @@ class _Inequality(_Taped, InequalityConstraint):
     pass
 
 
-_NEWTON = {"tao_type": "bnls", "tao_bnk_ksp_rtol": 1e-2, "tao_bnk_init_type": "constant"}
-WITH_BOUNDS: dict[str, Callable[[Referee], None]] = {
-    "SciPy L-BFGS-B": lbfgsb,
-    "TAO blmvm, H¹": partial(tao, riesz_map="H1", tao_type="blmvm"),
-    "TAO blmvm, L²": partial(tao, riesz_map="L2", tao_type="blmvm"),
-    "TAO bnls, H¹": partial(tao, riesz_map="H1", **_NEWTON),
-}
-WITH_CONSTRAINTS: dict[str, Callable[[Referee], None]] = {
-    "augmented Lagrangian, L-BFGS-B": augmented_lagrangian,
-    "ROL augmented Lagrangian": rol,
-}
+def peers_for(problem: Limited) -> dict[str, Callable[[Referee], None]]:
+    if not problem.limits:
+        newton = {"tao_type": "bnls", "tao_bnk_ksp_rtol": 1e-2, "tao_bnk_init_type": "constant"}
+        return {
+            "SciPy L-BFGS-B": lbfgsb,
+            "TAO blmvm, H¹": partial(tao, riesz_map="H1", tao_type="blmvm"),
+            "TAO blmvm, L²": partial(tao, riesz_map="L2", tao_type="blmvm"),
+            "TAO bnls, H¹": partial(tao, riesz_map="H1", **newton),
+        }
+    peers = {"L-BFGS-B in an augmented Lagrangian": augmented_lagrangian}
+    are_numbers = all(isinstance(quantity, float) for quantity, _, _ in problem.limits)
+    return {**peers, "ROL augmented Lagrangian": rol} if are_numbers else peers

@@ -11,7 +11,7 @@ from typing import Any
 from firedrake_bilinear import Constraint, semismooth_newton
 from scripts.benchmark.jobs import OURS, UNIT
 
-from .peers import WITH_BOUNDS, WITH_CONSTRAINTS
+from .peers import peers_for
 from .problems import record
 from .referee import NEARLY_ZERO, Referee
 
@@ -53,7 +53,7 @@ def peer(name: str, cells: int, method: Any, optimum: float, cap: float) -> Run:
 
 def main(name: str, cells: int, lead: float, repeats: int) -> None:
     """A peer is stopped after ``lead`` times this solver's time."""
-    peers = WITH_CONSTRAINTS if record(name, 4).limits else WITH_BOUNDS
+    peers = peers_for(record(name, 4))
     for method in peers.values():  # compiles and loads the kernels
         peer(name, 4, method, 1e-30, 1.0)
     ours(name, 8)
