@@ -17,7 +17,7 @@ from firedrake.adjoint import *
 from firedrake_bilinear import Constraint, semismooth_newton
 from firedrake_bilinear.plots import plot_constraint, plot_control
 
-cells = int(sys.argv[1]) if len(sys.argv) > 1 else 64
+cells = int(sys.argv[1]) if len(sys.argv) > 1 else 40
 mesh = UnitSquareMesh(cells, cells)
 V = FunctionSpace(mesh, "P", 1)
 x = SpatialCoordinate(mesh)

@@ -61,6 +61,16 @@ def test_an_impossible_constraint_is_named_promptly():
     assert result.constraint_violations[0] < result.history[0].violation
 
 
+@pytest.mark.parametrize("nu", [1e-4, 1e-6])
+def test_a_large_contact_set_and_a_cheap_control(nu):
+    """The problem is convex, so signs and stationarity prove the minimum."""
+    case = limited.ceiling(UnitSquareMesh(24, 24), nu)
+    result = solved(case)
+    state, multiplier = entries(result.state), entries(result.constraint_multipliers[0])
+    assert result.iterations <= 10 and state.max() < 0.3 + 1e-8
+    assert multiplier.min() == 0 and state[multiplier > 0] == pytest.approx(0.3)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_problems_agree_with_a_dense_solver(seed):
     random, V = np.random.default_rng(seed), FunctionSpace(UnitIntervalMesh(8), "DG", 0)

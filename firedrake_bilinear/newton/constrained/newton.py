@@ -193,7 +193,7 @@ class ConstrainedNewton(LearningNewton):
             left = now.tolerance * self.infeasibility(
                 problem.slackness(compliance) * has_say, values
             )
-            if left <= goal:
+            if left <= goal and self._is_enough(now, problem, left):
                 step = (
                     problem.control
                     - self.gauge.project(problem.control, problem.gradient()).control
@@ -221,6 +221,13 @@ class ConstrainedNewton(LearningNewton):
             now, problem
         ):
             raise Unreachable
+
+    def _is_enough(self, now: Iterate, problem: Subproblem, left: float) -> bool:
+        """A violation that is small beside the residual may still outweigh the whole gain."""
+        prices = self._prices
+        descends = self._priced(now, problem.so_far()).descends(self._rounding(now))
+        self._prices = prices
+        return descends or left <= thresholds.INNER_SHARE * now.tolerance
 
     def _compliance_of_model(self, shift: float) -> Array:
         """The gauge may be far stiffer than the model's softest directions."""

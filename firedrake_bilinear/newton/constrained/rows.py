@@ -20,6 +20,8 @@ class Rows:
     """Each costs an adjoint sweep, so they are fetched on demand and kept while they hold."""
 
     def __init__(self, lagrangian: Lagrangian, capacity: int) -> None:
+        #: The Hessian actions that CG has taken for want of rows.
+        self.spent_without = 0
         self._lagrangian, self.capacity = lagrangian, capacity
         self._limits, self.space = lagrangian.limits.space, lagrangian.space
         self.clear()

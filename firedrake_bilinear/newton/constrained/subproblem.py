@@ -58,7 +58,7 @@ class Subproblem:
         self._shifts, self._image = np.zeros_like(lagrangian.values), np.zeros_like(self.control)
         self.estimates = self.penalties = lagrangian.multipliers
         self._radius, self.is_cut_short, self.is_concave = radius, False, False
-        self.actions = self._spent_without_rows = 0
+        self.actions = 0
 
     @property
     def multipliers(self) -> Array:
@@ -111,7 +111,7 @@ class Subproblem:
             self.actions += model.actions
             self.is_concave |= model.is_concave
             self.is_cut_short = model.is_cut_short
-            self._spent_without_rows += 0 if rest is None else model.actions
+            self._rows.spent_without += 0 if rest is None else model.actions
         if not self._space.any(target != self.control):
             return True
         length = self._move_towards(target, gradient)
@@ -120,6 +120,9 @@ class Subproblem:
 
     def finish(self) -> Solution:
         self._surrogate.finish()
+        return self.so_far()
+
+    def so_far(self) -> Solution:
         curvature = self._space.dot(self.control - self._lagrangian.centre, self._image)
         return Solution(self.control, self.multipliers, self._shifts, curvature)
 
@@ -138,7 +141,7 @@ class Subproblem:
         """Rows make CG immune to ρ. They are bought once CG has spent as much without them."""
         rows = self._rows
         missing = rows.missing(is_active)
-        is_worth = missing <= thresholds.FEW_ROWS + self._spent_without_rows
+        is_worth = missing <= thresholds.FEW_ROWS + rows.spent_without
         if missing and is_worth and len(rows.matrix) + missing <= rows.capacity:
             rows.fetch(is_active)
 

@@ -52,7 +52,7 @@ def floor(mesh: Any) -> Limited:
     return Limited(rf, -1.9, 50.0, [(y, -1.5, None)])
 
 
-def ceiling(mesh: Any) -> Limited:
+def ceiling(mesh: Any, nu: float = 1e-3) -> Limited:
     """A membrane is pushed towards a shape that lies partly above a lid."""
     V, x = fd.FunctionSpace(mesh, "P", 1), fd.SpatialCoordinate(mesh)
     with stop_annotating():
@@ -60,5 +60,5 @@ def ceiling(mesh: Any) -> Limited:
     u, y, v = fd.Function(V, name="u"), fd.Function(V, name="y"), fd.TestFunction(V)
     stiffness = inner(grad(fd.TrialFunction(V)), grad(v)) * dx
     fd.solve(stiffness == u * v * dx, y, fd.DirichletBC(V, 0, "on_boundary"))
-    J = fd.assemble((y - shape) ** 2 / 2 * dx + 1e-3 / 2 * u**2 * LUMPED)
+    J = fd.assemble((y - shape) ** 2 / 2 * dx + nu / 2 * u**2 * LUMPED)
     return Limited(ReducedFunctional(J, Control(u)), None, 10.0, [(y, None, 0.3)])
