@@ -114,6 +114,8 @@ FIRST_STIFFNESS, MOST_STIFFNESS = 100.0, 1e11
 STIFFER, BRISK = 10.0, 0.01
 #: The next subproblem starts this much softer.
 RELAXATION = 100.0
+#: How often a subproblem that the radius cuts short is tried, each time stiffer.
+STIFFER_ATTEMPTS = 4
 #: Newton steps on the penalty: before the multipliers move, and in all.
 STEPS_IN_A_ROUND, MAX_PENALTY_STEPS = 8, 200
 #: A step on the penalty is taken whole if it ends on a slope below this share of its first one.

@@ -143,6 +143,17 @@ class ConstrainedNewton(LearningNewton):
     def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
         self.objective.functional.set_accuracy(hessian=thresholds.CONSTRAINED_ACCURACY)
         self._linearise()
+        for _ in range(thresholds.STIFFER_ATTEMPTS):
+            step = self._constrained_step(now, safeguard, forcing)
+            if not step.is_cut_short or step.descends(self._rounding(now)):
+                break
+            # It met the radius while the penalty was still too soft to hold the constraints.
+            self._stiffness *= thresholds.RELAXATION * thresholds.STIFFER
+        return step
+
+    def _constrained_step(
+        self, now: Iterate, safeguard: Safeguard, forcing: float
+    ) -> ConstrainedStep:
         problem = Subproblem(
             self.objective, self.metric, self.memory, self._rows, safeguard.shift, self._radius
         )
