@@ -11,11 +11,13 @@ from .errors import (
     InputError,
     NotConvergedError,
     OptimisationError,
+    VerificationError,
 )
 from .problems.bilinear import BilinearControlProblem
 from .problems.multilevel import coarse_to_fine
+from .problems.one_call import semismooth_newton
 from .solver.constraints import Constraint
-from .solver.interface import SemismoothNewtonSolver, semismooth_newton
+from .solver.interface import SemismoothNewtonSolver
 from .solver.result import Result
 from .tape import FastReducedFunctional
 
@@ -31,6 +33,7 @@ __all__ = [
     "OptimisationError",
     "Result",
     "SemismoothNewtonSolver",
+    "VerificationError",
     "check_tape",
     "coarse_to_fine",
     "semismooth_newton",

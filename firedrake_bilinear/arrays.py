@@ -59,7 +59,7 @@ def own_storage(item: Any) -> Array | None:
 
 def repeat(values: Array, size: int) -> Array:
     """``np.resize``, which is a hundred times slower when it repeats a few entries many times."""
-    return np.tile(values, -(-size // values.size))[:size]
+    return np.tile(values, -(-size // max(values.size, 1)))[:size]
 
 
 def add(first: Array | None, second: Array | None) -> Array | None:

@@ -1,7 +1,9 @@
-"""The exceptions that this package raises."""
+"""The exceptions that this package raises, and its warnings."""
 
 from __future__ import annotations
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -33,9 +35,24 @@ class InfeasibleError(NotConvergedError):
     """No point was found that meets the constraints. ``result`` holds the least infeasible."""
 
 
+class VerificationError(NotConvergedError):
+    """The model, run again at ``result.control``, is not what its tape computes."""
+
+
 class EvaluationError(OptimisationError, ArithmeticError):
     """The model has no value at a control: a solve diverged, or J is not finite."""
 
 
 class BoundsAtNodesWarning(UserWarning):
     """The bounds hold at the nodes of a control, which do not bound its element."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line of the user's script that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_INNER = ("firedrake_bilinear", "contextlib")

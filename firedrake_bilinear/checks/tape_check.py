@@ -19,6 +19,7 @@ from firedrake_bilinear.controls.space import ControlSpace, check_controls
 from firedrake_bilinear.controls.start import problem_bounds, start_vector
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.ranks import together
 from firedrake_bilinear.tape import (
     DEFAULT_MEMORY_BUDGET,
     choose_functional,
@@ -26,6 +27,7 @@ from firedrake_bilinear.tape import (
     tape_preserved,
     taped_controls,
     taped_value,
+    team_of,
 )
 
 _ADVICE = {
@@ -101,14 +103,13 @@ def check_tape(
         raise InputError(f"model must be a function from the controls to J, not {model!r}.")
     names = [name for name in _ADVICE if model or "model" not in name]
     errors, advice = dict.fromkeys(names, math.inf), dict(_ADVICE)
-    with stop_annotating(), tape_preserved(rf):
+    team = team_of(rf)
+    with together(team.world), stop_annotating(), tape_preserved(rf):
         controls = [control.control for control in rf.controls]
         check_controls(controls)
         recorded = taped_value(rf)
         functional = choose_functional(rf, fast=True, memory_budget=DEFAULT_MEMORY_BUDGET)
-        space = ControlSpace(
-            controls, [None] * len(controls), functional.comm, functional.spread_over
-        )
+        space = ControlSpace(controls, [None] * len(controls), team=team)
         box = Box(*problem_bounds(problem, space), np.zeros(space.size))
         u = start_vector(taped_controls(rf), space)
         objective = Objective(functional, space, box)
@@ -129,8 +130,8 @@ def check_tape(
         advice[name] = message
         errors[name] = errors[name] if errors[name] > limits[name] else math.inf
     checks = {name: Check(errors[name], limits[name], advice[name]) for name in errors}
-    report = TapeReport(checks, functional.description, tuple(functional.findings.doubts))
-    if not quiet and space.comm.rank == 0:
+    report = TapeReport(checks, functional.description, functional.findings.all_doubts)
+    if not quiet and team.world.rank == 0:
         print(report, flush=True)
     return report
 
@@ -154,11 +155,18 @@ def _model_errors(
 
     # The model runs last, for it may change Constants and Functions that the tape reads.
     def run(u: Array) -> float:
-        with set_working_tape(Tape()), stop_annotating(), numerical_failures():
-            value = model(rf.controls.delist(space.functions(u)))
+        controls = rf.controls.delist(space.functions(u))
+        with (
+            together(space.team.world),
+            set_working_tape(Tape()),
+            stop_annotating(),
+            numerical_failures(),
+        ):
+            value = model(controls)
+        value = value[0] if isinstance(value, tuple | list) and value else value  # and constraints
         if not isinstance(value, Real):
             raise InputError(f"model must return J as a number, not a {type(value).__name__}.")
-        return float(value) * getattr(rf, "scale", 1.0)
+        return objective.functional.total(float(value), near=probes[0][2])
 
     values, slopes = [], []
     for u, v, value, slope, scale in probes:

@@ -16,6 +16,7 @@ from pyadjoint.optimization.constraints import EqualityConstraint, InequalityCon
 from firedrake_bilinear.arrays import FIELDS, Array, is_real, owned_entries, read
 from firedrake_bilinear.errors import InputError
 
+from .box import Box
 from .space import ControlSpace
 
 #: The step of the differences, relative to the control, and the relative error that they may show.
@@ -34,7 +35,12 @@ class ExternalConstraint:
     """
 
     def __init__(
-        self, constraint: Any, space: ControlSpace, u: Array, is_moved: Callable[[Any], bool]
+        self,
+        constraint: Any,
+        space: ControlSpace,
+        u: Array,
+        box: Box,
+        is_moved: Callable[[Any], bool],
     ) -> None:
         self._constraint, self._space, self.name = constraint, space, type(constraint).__name__
         if not isinstance(constraint, EqualityConstraint | InequalityConstraint):
@@ -52,7 +58,7 @@ class ExternalConstraint:
         for way in ways if self._only is None else [self._as_one]:
             self._argument = way
             try:
-                self.is_linear = self._verify(u)
+                self.is_linear = self._verify(u, box)
                 self.size = len(self.values(u))
                 return
             except _UNUSABLE as error:
@@ -75,11 +81,15 @@ class ExternalConstraint:
         rows = [jacobian] if is_one_row or len(jacobian) != count else jacobian
         return np.array([self._row(row) for row in rows])
 
-    def _verify(self, u: Array) -> bool:
-        """Compare the Jacobian with differences near ``u``, and return whether it is constant."""
-        space = self._space
-        size = space.magnitude(u, np.zeros_like(u))
-        near = u + 0.01 * size * (2 + space.noise(0)) / 3
+    def _verify(self, u: Array, box: Box) -> bool:
+        """Compare the Jacobian with differences near ``u``, and return whether it is constant.
+
+        The constraint may have no value beyond the bounds.
+        """
+        space, width = self._space, box.upper - box.lower
+        size = np.minimum(space.magnitude(u, np.zeros_like(u)), width)
+        inwards = np.where(box.upper - u >= np.minimum(u - box.lower, size), size, -size)
+        near = u + 0.01 * inwards * (2 + space.noise(0)) / 3
         v, rows = size * (1 + space.noise(1)) / 2, self.rows(near)
         slopes = (self.values(near + DIFFERENCE * v) - self.values(near - DIFFERENCE * v)) / (
             2 * DIFFERENCE
@@ -89,9 +99,10 @@ class ExternalConstraint:
             np.abs(slopes - claimed) <= AGREEMENT * scale + 1e-9 * np.abs(self.values(near))
         ):
             raise InputError("its jacobian is not the derivative of its function")
-        if not scale.all():
+        if not np.all(space.comm.allreduce(np.abs(rows).sum(axis=1))):
             raise InputError("it does not depend on the control")
-        return not space.any(np.abs(self.rows(u + 0.03 * v) - rows) > 1e-13 * np.abs(rows))
+        elsewhere = self.rows(u + 0.03 * inwards * (1 + space.noise(1)) / 2)
+        return not space.any(np.abs(elsewhere - rows) > 1e-13 * np.abs(rows))
 
     def _control_of_form(self, is_moved: Callable[[Any], bool]) -> int:
         constraint = self._constraint

@@ -15,18 +15,23 @@ from firedrake_bilinear.errors import InputError
 def bounded_problem(rf: Any, lower: Any, upper: Any, constraints: Any = None) -> Any:
     """A ``MinimizationProblem`` with bounds of any kind, which its constructor would reject."""
     if not isinstance(rf, AbstractReducedFunctional):
-        raise InputError(f"Expected a ReducedFunctional, not a {type(rf).__name__}.")
-
-    def each(name: str, bound: Any) -> list[Any]:
-        if rf.controls.listed:
-            return one_each(name, bound, len(rf.controls))
-        return [tuple(bound) if isinstance(bound, list) else bound]
-
+        raise InputError(f"Expected a ReducedFunctional or a model, not a {type(rf).__name__}.")
     problem = MinimizationProblem(
         rf, constraints=None if constraints is None else list(Enlist(constraints)) or None
     )
-    problem.bounds = list(zip(each("lower", lower), each("upper", upper), strict=True))
+    problem.bounds = list(zip(*bounds_for_each(rf.controls, lower, upper), strict=True))
     return problem
+
+
+def bounds_for_each(controls: Enlist, lower: Any, upper: Any) -> tuple[list[Any], list[Any]]:
+    """For a control that is not in a list, a list has an entry for each component."""
+
+    def each(name: str, bound: Any) -> list[Any]:
+        if controls.listed:
+            return one_each(name, bound, len(controls))
+        return [tuple(bound) if isinstance(bound, list) else bound]
+
+    return each("lower", lower), each("upper", upper)
 
 
 def one_each(name: str, value: Any, controls: int) -> list[Any]:

@@ -18,10 +18,14 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat
 from scipy import sparse
 
-from firedrake_bilinear.arrays import FIELDS, Array, Mask, owned_entries, read
+from firedrake_bilinear.arrays import FIELDS, Array, Mask, is_real, owned_entries, read
 from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.ranks import Team
 
 from .elements import nodal_mass, phases
+
+#: The number that stands for no limit, as it does in IPOPT.
+NO_LIMIT = 1e20
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,8 @@ def check_controls(controls: Sequence[Any]) -> None:
 class ControlSpace:
     """``measures`` says where each control acts; ``None`` is its whole mesh.
 
-    ``comm`` matters only if every control is a number. Where each member of an ensemble has its own
-    controls, the vector holds them all, and is ``spread_over`` the ranks of all members.
+    ``comm`` matters only if every control is a number and there is no ``team``. Where each member
+    of an ensemble has its own controls, the vector holds them all, over the ranks of all members.
     """
 
     def __init__(
@@ -58,12 +62,14 @@ class ControlSpace:
         controls: Sequence[Any],
         measures: Sequence[Any],
         comm: Any = None,
-        spread_over: Any = None,
+        team: Team | None = None,
     ) -> None:
         check_controls(controls)
         self._controls = list(controls)
         comms = (control.comm for control in controls if isinstance(control, FIELDS))
-        self.mesh_comm = next(comms, comm or fd.COMM_WORLD)
+        self.mesh_comm = next(comms, team.comm if team else comm or fd.COMM_WORLD)
+        self.team = team = team or Team(self.mesh_comm, self.mesh_comm)
+        spread_over = None if team.shares_controls else team.world
         self.comm = spread_over or self.mesh_comm
         self.spaces = [self._space_of(control) for control in controls]
         self.fields: list[Field] = []
@@ -72,7 +78,7 @@ class ControlSpace:
             for part, V in enumerate(space):
                 start, self.size = self.size, self.size + V.dof_dset.layout_vec.local_size
                 self.fields.append(Field(i, part, V, slice(start, self.size)))
-        if spread_over and len(set(spread_over.allgather(tuple(map(len, self.spaces))))) > 1:
+        if len(set(team.members.allgather(tuple(map(len, self.spaces))))) > 1:
             raise InputError(
                 "Each member of an ensemble needs the same number of controls and fields."
             )
@@ -92,10 +98,19 @@ class ControlSpace:
         self.mass, self.volumes = np.concatenate(masses), np.array(volumes)
         if spread_over:
             self.volumes = spread_over.allreduce(self.volumes) / self.mesh_comm.size
+        elif team.members.size > 1:
+            self._share_with_members()
         #: The nodes that the measures reach. The others have no mass and never move.
         self.support = self.mass > 0
         self.volume = float(self.volumes.sum())
         self._extent = self.mass * self.spread_fields(self.volumes / self.sum_by_field(self.mass))
+
+    def _share_with_members(self) -> None:
+        """Each member repeats the iteration, so all must measure alike. Numbers need no mesh."""
+        team, is_node = self.team, self.spread_fields([not is_real(f.space) for f in self.fields])
+        team.require_alike("their meshes or spaces", self._phases * is_node)
+        team.require_alike("their meshes or measures", self.mass * is_node)
+        self.mass, self.volumes, self._phases = team.common((self.mass, self.volumes, self._phases))
 
     def _space_of(self, control: Any) -> Any:
         if isinstance(control, float):
@@ -181,7 +196,7 @@ class ControlSpace:
     def magnitude(self, u: Array, width: Array) -> Array:
         """At each node the size of its field: of ``u``, else of the bounds' ``width``, else 1."""
         sizes = self.max_by_field(np.abs(u))
-        widths = self.max_by_field(np.where(np.isfinite(width), width, 0.0))
+        widths = self.max_by_field(np.where(width < NO_LIMIT / 2, width, 0.0))
         return self.spread_fields(np.where(sizes > 0, sizes, np.where(widths > 0, widths, 1.0)))
 
     def riesz(self, derivative: Array) -> Array:
@@ -215,6 +230,11 @@ class ControlSpace:
         offsets = [math.sqrt(7) * number % 1 for number in range(len(self.fields))]
         phase = self._phases + 1 + self.spread_fields(offsets) + math.sqrt(11) * seed % 1
         return np.sin(2.1e4 * phase**2)
+
+    def wave(self, seed: int) -> Array:
+        """Entries in [−1, 1] that vary smoothly over the mesh, and have no symmetry."""
+        offsets = self.spread_fields([math.sqrt(7) * i for i in range(len(self.fields))])
+        return np.sin((3.3 + seed) * self._phases + offsets + seed)
 
     @cached_property
     def _phases(self) -> Array:

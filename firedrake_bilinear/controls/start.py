@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_bilinear.arrays import FIELDS, Array
-from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError
+from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError, warn
 
 from .bounds import read_bounds
 from .box import Box
@@ -30,9 +29,9 @@ def start_vector(point: Sequence[Any], space: ControlSpace) -> Array:
             for V, v in pairs
         ]
     )
-    if space.any(~np.isfinite(u)):
+    if space.team.any(not np.isfinite(u).all()):
         raise InputError("The starting control is not finite. Set one with Control.update().")
-    return u
+    return space.team.common(u)
 
 
 def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
@@ -48,7 +47,8 @@ def problem_bounds(problem: Any, space: ControlSpace) -> tuple[Array, Array]:
                     "or use a Lagrange or a Bernstein element."
                 )
             lower[field.entries], upper[field.entries] = -math.inf, math.inf
-    return lower, upper
+    space.team.require_alike("their bounds", np.array([lower, upper]))
+    return space.team.common((lower, upper))
 
 
 def check_nonsmooth_terms(problem: Any, space: ControlSpace, l1_weights: Sequence[float]) -> None:
@@ -62,11 +62,10 @@ def check_nonsmooth_terms(problem: Any, space: ControlSpace, l1_weights: Sequenc
     varied = _varied(problem.reduced_functional)
     for field in _bounded_fields(space, *problem_bounds(problem, space)):
         if field.control in varied and not entries_bound_it(field.space):
-            warnings.warn(
+            warn(
                 f"The bounds of control {field.control} hold at its nodes, and the function may "
                 'overshoot between them. With the element "Bernstein" they hold everywhere.',
                 BoundsAtNodesWarning,
-                stacklevel=3,
             )
             return
 

@@ -57,6 +57,14 @@ class Objective:
     def latest_cost(self) -> float:
         return self._value + self.space.dot(self.box.l1_weight, np.abs(self._point))
 
+    def latest_value(self) -> float:
+        """The functional itself, with its own sign."""
+        return self.sign * self._value
+
+    def gradient_of_cost(self) -> Array:
+        """∇J alone, whatever else ``gradient`` holds."""
+        return self.gradient()
+
     def gradient(self) -> Array:
         return self._unwrap(self.functional.derivative(), "derivative")
 
@@ -115,6 +123,16 @@ class Objective:
         self._point, self._value = self.centre, self._centre_value
 
     def _difference(self, direction: Array, share: float) -> Array:
+        def change(u: Array) -> Array:
+            try:
+                self.value(u)
+                return self.gradient() - self.centre_gradient
+            finally:
+                self.restore()
+
+        return self._slope(change, direction, share)
+
+    def _slope(self, change: Callable[[Array], Array], direction: Array, share: float) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""
         u, space = self.centre, self.space
         largest = space.max(np.abs(direction) / space.magnitude(u, self.box.upper - self.box.lower))
@@ -126,11 +144,7 @@ class Objective:
         action = np.zeros(space.size)
         for sign, part in ((1, forwards), (-1, ~forwards)):
             if space.any(part & (step != 0)):
-                try:
-                    self.value(self.box.project(u + sign * step * part))
-                    action += sign * (self.gradient() - self.centre_gradient) / length
-                finally:
-                    self.restore()
+                action += sign * change(self.box.project(u + sign * step * part)) / length
         return action
 
     def _wrap(self, vector: Array) -> Any:

@@ -20,13 +20,13 @@ class Tolerance:
     """
 
     def __init__(self, space: ControlSpace, absolute: float) -> None:
-        self._space, self._given, self.enough = space, absolute, 0.0
+        self._space, self.absolute, self.enough = space, absolute, 0.0
         self._volumes = space.volumes
         self._floors = np.zeros(len(space.fields))
 
     def at(self, u: Array, value: float, step: Array, tikhonov: Sequence[float]) -> float:
         """The norm that the gradient step ``step`` from ``u`` must not exceed."""
-        space, given = self._space, self._given
+        space, given = self._space, self.absolute
         # On a small domain every L² norm is small, and the tolerance must not come for free.
         plain = given * min(1.0, math.sqrt(space.volume))
         norms = self._units(u, value, np.asarray(tikhonov)) * math.sqrt(space.volume)
@@ -43,7 +43,7 @@ class Tolerance:
     def of_constraints(self, sizes: Array) -> Array:
         """The violation that is allowed in quantities of these sizes."""
         sizes = np.where(sizes > 0, sizes, 1.0)
-        small = np.minimum(self._given, self._given * sizes / thresholds.ORDER_ONE[0])
+        small = np.minimum(self.absolute, self.absolute * sizes / thresholds.ORDER_ONE[0])
         return np.maximum(small, thresholds.CONSTRAINT_ROUNDING * sizes)
 
     def _units(self, u: Array, value: float, nu: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
@@ -20,7 +19,7 @@ from firedrake_bilinear.arrays import owned_entries
 from firedrake_bilinear.controls.bounds import read_bounds
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.errors import InputError, warn
 from firedrake_bilinear.solver.constraints import Constraint
 from firedrake_bilinear.solver.interface import Callback, SemismoothNewtonSolver
 from firedrake_bilinear.solver.parameters import number
@@ -177,9 +176,8 @@ class BilinearControlProblem:
         least = fd.Function(self.control_space).interpolate(reduce(fd.min_value, samples))
         a0 = self._minimum(owned_entries(least))
         if not a0 + alpha > 0:
-            warnings.warn(
+            warn(
                 f"The data break a₀ + α > 0: ∂a/∂y comes down to a₀ = {a0:g}, and the lower "
                 f"bound to α = {alpha:g}. The state equation may have no solution for some "
-                f"controls; a lower bound above {0 - a0:g} would guarantee one.",
-                stacklevel=3,
+                f"controls; a lower bound above {0 - a0:g} would guarantee one."
             )

@@ -2,31 +2,44 @@
 
 from __future__ import annotations
 
+import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.mg.utils import get_level
+from mpi4py import MPI
 from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 
 from firedrake_bilinear.arrays import FIELDS, is_real
-from firedrake_bilinear.controls.elements import embedded, is_nodal, restore_embedded
 from firedrake_bilinear.controls.problem import bounded_problem
-from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError, NotConvergedError
+from firedrake_bilinear.errors import (
+    BoundsAtNodesWarning,
+    CheckpointError,
+    InputError,
+    NotConvergedError,
+)
 from firedrake_bilinear.solver.interface import (
+    Callback,
     SemismoothNewtonSolver,
     constrained_quantities,
     start_from,
 )
+from firedrake_bilinear.solver.model.function import Model
 from firedrake_bilinear.solver.result import Result
-from firedrake_bilinear.tape import GuidedTape, carry_states, taped_solutions
+from firedrake_bilinear.tape import GuidedTape, ModelTape, carry_states, taped_solutions
 
 from .bilinear import BilinearControlProblem
+from .one_call import is_function, solver_of_function
+from .transfer import finer_control, finer_multipliers, moved_to, prolong
 
 
 def coarse_to_fine(
@@ -35,12 +48,143 @@ def coarse_to_fine(
     parameters: Mapping[str, Any] | None = None,
     *,
     measure: Any = None,
+    metric: Any = None,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    model: Callable[[Any], Any] | None = None,
+    start: Any = None,
+    lower: Any = None,
+    upper: Any = None,
 ) -> Result:
     """The result on the finest mesh of a ``MeshHierarchy``.
 
     ``build(mesh)`` returns a ``BilinearControlProblem``, a ``MinimizationProblem`` or a
     ``ReducedFunctional`` on that mesh. It runs on a tape of its own, with annotation on.
+    With ``start``, it is instead a model as ``semismooth_newton`` takes one, for any of the meshes.
+    ``start``, the bounds and ``metric`` may be functions of the mesh.
     """
+    meshes = _meshes(hierarchy)
+    paths = [_path_of(checkpoint, mesh, meshes[-1]) for mesh in meshes]
+    stored = meshes[0].comm.bcast([i for i, path in enumerate(paths) if path and path.exists()])
+    first, stop = max(stored, default=0), _Stop(callback)
+    solver: SemismoothNewtonSolver | None = None
+    guesses: list[Any] = []
+    for mesh, path in zip(meshes[first:], paths[first:], strict=True):
+        level = _Level(mesh, solver, guesses, _on(mesh, lower), _on(mesh, upper))
+        options = {
+            "parameters": parameters,
+            "measure": measure,
+            "metric": _metric_on(mesh, metric),
+            "callback": callback and stop,
+            "checkpoint": path,
+        }
+        with warnings.catch_warnings():
+            if solver:
+                warnings.simplefilter("ignore", BoundsAtNodesWarning)
+            if start is None:
+                solver = level.built(build, options, model if mesh is meshes[-1] else None)
+            else:
+                solver = level.modelled(build, options, start)
+        try:
+            solver.solve()
+        except NotConvergedError:
+            if mesh is meshes[-1]:  # on a coarser mesh, the result so far is still a start
+                raise
+        # build() tapes each level at its own start, and a model is taped at the last optimum.
+        rf = solver.problem.reduced_functional
+        guesses = level.taped_solutions if start is None else taped_solutions(rf)
+        assert solver.result
+        if mesh is not meshes[-1] and mesh.comm.allreduce(stop.is_asked, MPI.LOR):
+            reason = "the callback asked to stop, on a coarser mesh"
+            return replace(solver.result, converged=False, reason=reason)
+    assert solver and solver.result
+    return solver.result
+
+
+class _Level:
+    """Makes the solver on ``mesh``, and lets it start from that of the mesh before."""
+
+    def __init__(
+        self,
+        mesh: Any,
+        coarser: SemismoothNewtonSolver | None,
+        guesses: list[Any],
+        lower: Any,
+        upper: Any,
+    ) -> None:
+        self._mesh, self._guesses, self._bounds = mesh, guesses, (lower, upper)
+        self.taped_solutions: list[Any] = []
+        self._result = coarser and coarser.result
+        self._coarser = coarser and coarser.problem.reduced_functional
+
+    def built(self, build: Any, options: dict[str, Any], model: Any) -> SemismoothNewtonSolver:
+        def record(tape: GuidedTape) -> Any:
+            with set_working_tape(tape), stop_annotating():
+                continue_annotation()
+                return build(self._mesh)
+
+        problem, defaults = _as_problem(self._guided(GuidedTape, record), self._mesh, self._bounds)
+        options["parameters"] = {**defaults, **(options["parameters"] or {})}
+        self.taped_solutions = taped_solutions(problem.reduced_functional)
+        # The solver reads the tape's record first, before the coarser level overwrites it.
+        return self._started(SemismoothNewtonSolver(problem, model=model, **options))
+
+    def modelled(
+        self, function: Any, options: dict[str, Any], start: Any
+    ) -> SemismoothNewtonSolver:
+        with stop_annotating():
+            given = Enlist(_on(self._mesh, start))
+            controls = [moved_to(self._mesh, value) for value in given]
+            if self._result:
+                controls = list(map(finer_control, Enlist(self._result.control), controls))
+
+        def record(tape: ModelTape) -> SemismoothNewtonSolver:
+            model, controls_here = Model(function, is_private=True), given.delist(controls)
+            return solver_of_function(model, controls_here, *self._bounds, options, tape)
+
+        return self._started(self._guided(ModelTape, record))
+
+    def _guided(self, kind: type[GuidedTape], record: Callable[[Any], Any]) -> Any:
+        tape = kind(self._guesses, prolong)
+        try:
+            return record(tape)
+        except fd.ConvergenceError:
+            if not tape.has_guided:
+                raise
+        finally:
+            tape.guesses.clear()
+        # From a very good guess, a tolerance relative to the first residual may be out of reach.
+        return record(kind([], prolong))
+
+    def _started(self, solver: SemismoothNewtonSolver) -> SemismoothNewtonSolver:
+        if result := self._result:
+            rf = solver.problem.reduced_functional
+            with stop_annotating():
+                own = [control.tape_value() for control in rf.controls]
+                start_from(
+                    solver,
+                    list(map(finer_control, Enlist(result.control), own)),
+                    finer_multipliers(result, constrained_quantities(solver)),
+                )
+                carry_states(self._coarser, rf, prolong)
+        return solver
+
+
+class _Stop:
+    """The user's callback, whose wish to stop holds for the finer meshes too."""
+
+    def __init__(self, callback: Callback | None) -> None:
+        self._callback, self.is_asked = callback, False
+
+    def __call__(self, result: Result) -> bool:
+        assert self._callback
+        self.is_asked = True  # if it raises StopIteration
+        answer = self._callback(result)
+        self.is_asked = answer is True or answer is np.True_
+        return self.is_asked
+
+
+def _meshes(hierarchy: Any) -> list[Any]:
     meshes = list(hierarchy) if isinstance(hierarchy, fd.HierarchyBase | list | tuple) else []
     levels = [
         get_level(mesh) if isinstance(mesh, fd.MeshGeometry) else (None, 0) for mesh in meshes
@@ -51,61 +195,43 @@ def coarse_to_fine(
             "coarse_to_fine needs a MeshHierarchy, or a list of some of its meshes from coarse "
             "to fine."
         )
-    coarser = result = None
-    guesses: list[Any] = []
-    for mesh in meshes:
-        problem, defaults = _as_problem(_record(build, mesh, guesses), mesh)
-        rf = problem.reduced_functional
-        guesses = taped_solutions(rf)
-        # The solver reads the tape's record first, before the coarser level overwrites it.
-        with warnings.catch_warnings():
-            if result is not None:
-                warnings.simplefilter("ignore", BoundsAtNodesWarning)
-            solver = SemismoothNewtonSolver(
-                problem, {**defaults, **(parameters or {})}, measure=measure
-            )
-        if result is not None:
-            with stop_annotating():
-                pairs = zip(Enlist(result.control), rf.controls, strict=True)
-                start_from(
-                    solver,
-                    [_finer_control(u, control) for u, control in pairs],
-                    _finer_multipliers(result, constrained_quantities(solver)),
-                )
-                carry_states(coarser, rf, _prolong)
-        try:
-            solver.solve()
-        except NotConvergedError:
-            if mesh is meshes[-1]:  # on a coarser mesh, the result so far is still a start
-                raise
-        coarser, result = rf, solver.result
-    assert result
-    return result
+    return meshes
 
 
-def _record(build: Callable[[Any], Any], mesh: Any, guesses: Sequence[Any]) -> Any:
-    tape = GuidedTape(guesses, _prolong)
-    try:
-        with set_working_tape(tape), stop_annotating():
-            continue_annotation()
-            return build(mesh)
-    except fd.ConvergenceError:
-        if len(tape.guesses) == len(guesses):
-            raise
-    finally:
-        tape.guesses.clear()
-    # From a very good guess, a tolerance relative to the first residual may be out of reach.
-    return _record(build, mesh, [])
+def _on(mesh: Any, given: Any) -> Any:
+    if isinstance(given, list):
+        return [_on(mesh, entry) for entry in given]
+    return given(mesh) if is_function(given) else given
 
 
-def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
+def _metric_on(mesh: Any, metric: Any) -> Any:
+    """A form belongs to one mesh. The others take their metric from the tape."""
+    if isinstance(metric := _on(mesh, metric), list):
+        return [_metric_on(mesh, entry) for entry in metric]
+    is_elsewhere = isinstance(metric, ufl.Form) and not any(
+        _lies_on(domain, mesh) for domain in metric.ufl_domains()
+    )
+    return None if is_elsewhere else metric
+
+
+def _path_of(checkpoint: Any, mesh: Any, finest: Any) -> Path | None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise CheckpointError(f"checkpoint must be a path, not {checkpoint!r}.")
+    if checkpoint is None or mesh is finest:
+        return checkpoint and Path(checkpoint).expanduser()  # type: ignore[return-value]
+    path = Path(checkpoint).expanduser()
+    return path.with_stem(f"{path.stem}.level{get_level(mesh)[1]}")
+
+
+def _as_problem(built: Any, mesh: Any, bounds: tuple[Any, Any]) -> tuple[Any, dict[str, Any]]:
     """The problem for the solver, and the parameters that follow from it."""
     defaults = {}
     if isinstance(built, BilinearControlProblem):
         built, defaults = built.unsolved_problem(), {"tikhonov": built.tikhonov}
-    problem = (
-        built if isinstance(built, OptimizationProblem) else bounded_problem(built, None, None)
-    )
+    if not isinstance(problem := built, OptimizationProblem):
+        problem = bounded_problem(built, *bounds)
+    elif any(bound is not None for bound in bounds):
+        raise InputError("build(mesh) returns a problem, so the bounds belong into that.")
     fields = [
         c.control for c in problem.reduced_functional.controls if isinstance(c.control, FIELDS)
     ]
@@ -113,60 +239,6 @@ def _as_problem(built: Any, mesh: Any) -> tuple[Any, dict[str, Any]]:
     if spaces and not any(_lies_on(V.mesh(), mesh) for V in spaces):
         raise InputError("build(mesh) must put its controls on the mesh that it is given.")
     return problem, defaults
-
-
-def _finer_control(coarse: Any, control: Any) -> Any:
-    if isinstance(coarse, float):
-        return coarse
-    is_function = isinstance(coarse, fd.Function)
-    finer = _prolong(coarse, control.control.function_space()) if is_function else None
-    return control.tape_value() if finer is None else finer
-
-
-def _finer_multipliers(result: Result, zeros: list[Any]) -> list[Any]:
-    """A multiplier is a density, so it is prolonged as a Function is."""
-    if len(result.constraint_multipliers) != len(zeros):
-        return []
-
-    def finer(coarse: Any, zero: Any) -> Any:
-        if not isinstance(zero, fd.Function):
-            return (
-                coarse
-                if not isinstance(coarse, fd.Function) and np.shape(coarse) == np.shape(zero)
-                else zero
-            )
-        is_alike = isinstance(coarse, fd.Function) and coarse.ufl_element() == zero.ufl_element()
-        prolonged = _prolong(coarse, zero.function_space()) if is_alike else None
-        return zero if prolonged is None else prolonged
-
-    return list(map(finer, result.constraint_multipliers, zeros))
-
-
-def _prolong(coarse: Any, space: Any) -> Any:
-    """``coarse`` in ``space``, or ``None`` if no hierarchy leads from its mesh to that one."""
-    fine = fd.Function(space)
-    for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
-        old, new = (function.function_space().mesh() for function in (source, target))
-        (first, low), (second, high) = get_level(old), get_level(new)
-        if is_real(source.function_space()):
-            target.assign(float(source))
-        elif old is new:
-            target.assign(source)
-        elif first is not None and first is second and low < high:
-            _prolong_field(source, target)
-        else:
-            return None
-    return fine
-
-
-def _prolong_field(source: Any, target: Any) -> None:
-    if is_nodal(source.function_space()):
-        fd.prolong(source, target)
-    else:  # through a nodal space that holds it
-        coarse = embedded(source)
-        fine = fd.Function(coarse.function_space().reconstruct(mesh=target.function_space().mesh()))
-        fd.prolong(coarse, fine)
-        restore_embedded(fine, target)
 
 
 def _lies_on(mesh: Any, parent: Any) -> bool:

@@ -11,7 +11,6 @@ import json
 import os
 import shutil
 import tempfile
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -25,7 +24,7 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.errors import CheckpointError
+from firedrake_bilinear.errors import CheckpointError, warn
 from firedrake_bilinear.newton.safeguard import Safeguard
 from firedrake_bilinear.ranks import on_root
 from firedrake_bilinear.tape import UNSUPPORTED
@@ -46,11 +45,15 @@ class Saved:
     tikhonov: list[float]  # for each field
     safeguard: Safeguard
 
+    def has_objective(self, value: float) -> bool:
+        stored, first = self.history[-1].objective, self.history[0].objective
+        return abs(value - stored) <= 1e-9 * max(abs(stored), 1e-3 * abs(first))
+
 
 class Checkpoint:
-    """Where ``writes`` is false the file is only read, as on all but one member of an ensemble.
+    """``limited`` is the space of the constrained quantities.
 
-    ``limited`` is the space of the constrained quantities.
+    Of an ensemble, only the first member touches the file.
     """
 
     def __init__(
@@ -58,12 +61,12 @@ class Checkpoint:
         path: str | os.PathLike[str],
         space: ControlSpace,
         limited: ControlSpace | None,
-        writes: bool,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise CheckpointError(f"checkpoint must be a path, not {path!r}.")
         # Resolved, so that replacing the file does not replace a link to it.
-        self.path, self._space, self._writes = Path(path).expanduser().resolve(), space, writes
+        self.path, self._space = Path(path).expanduser().resolve(), space
+        self._led = space.team.led
         self._partial = self.path.with_name(self.path.name + ".partial")
         self._meshes: list[Any] = []
         self._control = StoredFields("control", space, self._meshes)
@@ -73,12 +76,17 @@ class Checkpoint:
             raise CheckpointError(
                 "To be saved, the meshes of the controls and the constraints need different names."
             )
-        self._on_root("cannot be written", self._probe)
+        self._led(lambda: self._on_root("cannot be written", self._probe))
 
     def save(self, saved: Saved) -> None:
         """Replace the file in one step, so that a crash leaves the old iterate or the new."""
-        if not self._writes:
-            return
+        self._led(lambda: self._save(saved))
+
+    def load(self) -> Saved | None:
+        """What the file holds, or ``None`` if there is no file yet."""
+        return self._led(self._load)
+
+    def _save(self, saved: Saved) -> None:
         vectors = [(self._control, saved.control)]
         if self._multipliers and saved.multipliers is not None:
             vectors.append((self._multipliers, saved.multipliers))
@@ -107,8 +115,7 @@ class Checkpoint:
         self._space.comm.barrier()
         self._on_root("cannot be written", lambda: self._finish(contents))
 
-    def load(self) -> Saved | None:
-        """What the file holds, or ``None`` if there is no file yet."""
+    def _load(self) -> Saved | None:
         contents = self._on_root("is damaged or truncated", self._read_contents)
         try:
             return None if contents is None else self._interpret(contents)
@@ -147,18 +154,13 @@ class Checkpoint:
             raise self._refusal("is damaged: its history or its parameters make no sense")
         return Saved(control, multipliers, history, tikhonov, safeguard)
 
-    def confirm(self, saved: Saved, value: float) -> bool:
-        """Whether ``value`` is the objective that was saved. If not, warn and keep a copy."""
-        stored, first = saved.history[-1].objective, saved.history[0].objective
-        if abs(value - stored) <= 1e-9 * max(abs(stored), 1e-3 * abs(first)):
-            return True
-        warnings.warn(
-            f"The checkpoint {self.path} has the objective {stored!r}, but the tape now gives "
-            f"{value!r}: the problem has changed. A new run starts from its control, and the "
-            f"old file is kept as {self._keep_copy()}.",
-            stacklevel=4,
+    def set_aside(self, saved: Saved, value: float) -> None:
+        """Warn that the objective is now ``value``, and keep a copy of the file."""
+        warn(
+            f"The checkpoint {self.path} has the objective {saved.history[-1].objective!r}, but "
+            f"the tape now gives {value!r}: the problem has changed. A new run starts from its "
+            f"control, and the old file is kept as {self._led(self._keep_copy)}."
         )
-        return False
 
     def _keep_copy(self) -> Path:
         """Copy the file to the first free name of the form ``<name>.<number>``."""
@@ -166,7 +168,7 @@ class Checkpoint:
         def copy() -> Path:
             names = (self.path.with_name(f"{self.path.name}.{i}") for i in count(1))
             backup = next(name for name in names if not name.exists())
-            return Path(shutil.copy2(self.path, backup)) if self._writes else backup
+            return Path(shutil.copy2(self.path, backup))
 
         return self._on_root("cannot be copied", copy)
 

@@ -112,7 +112,8 @@ def _assembled(
     objective: Objective, rows: Any, description: str, reassemble: Any = None
 ) -> Geometry:
     def build(sigma: list[float]) -> Metric:
-        return AssembledMetric(objective.space, objective.box, sigma, rows, description, reassemble)
+        space, box, work = objective.space, objective.box, objective.functional.work
+        return AssembledMetric(space, box, sigma, rows, description, work, reassemble)
 
     metric, pairs = with_estimated_mass(objective, rows, build)
     return Geometry(metric, metric, pairs=pairs)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
-import warnings
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,23 +15,24 @@ import numpy as np
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
-from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
+from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.checks.certificate import Certificate, certify
-from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.metric.diagonal import DiagonalMetric
 from firedrake_bilinear.controls.metric.given import read_metric
-from firedrake_bilinear.controls.problem import bounded_problem, one_each
-from firedrake_bilinear.controls.space import ControlSpace, check_controls
-from firedrake_bilinear.controls.start import check_nonsmooth_terms, start_and_box
+from firedrake_bilinear.controls.problem import one_each
+from firedrake_bilinear.controls.space import check_controls
+from firedrake_bilinear.controls.start import check_nonsmooth_terms
 from firedrake_bilinear.errors import (
     EvaluationError,
     InfeasibleError,
     InputError,
     NotConvergedError,
     OptimisationError,
+    VerificationError,
+    warn,
 )
 from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constrained.newton import ConstrainedNewton
@@ -40,22 +42,21 @@ from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.paper import PaperNewton
 from firedrake_bilinear.newton.safeguarded import SafeguardedNewton
 from firedrake_bilinear.newton.stopping import Tolerance
-from firedrake_bilinear.tape import (
-    choose_functional,
-    on_first_compilation,
-    sparse_hessian,
-    taped_controls,
-)
+from firedrake_bilinear.ranks import PATIENCE, is_stranded, together
+from firedrake_bilinear.tape import on_first_compilation, sparse_hessian, team_of
 
 from .checkpoint import Checkpoint, Saved
-from .constraints import Constraints
 from .geometry import choose_geometry
+from .model.function import Model, Outcome
+from .model.verification import Disagreement, Verification
 from .parameters import Parameters
 from .result import Result
 from .run import Run
+from .taped_problem import TapedProblem
 
 Callback = Callable[[Result], Any]
-_INTERRUPTED = "interrupted from the keyboard"
+#: The branches of a model that one solve follows.
+MAX_TAPES = 20
 
 
 class SemismoothNewtonSolver(OptimizationSolver):
@@ -65,7 +66,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
     result so far at each iterate, and stops the solve by returning ``True``. ``checkpoint`` is a
     file to save each iterate to, and to resume from. Parameters are also read from PETSc's
     options under ``options_prefix``. docs/reference.md lists them. ``metric`` replaces the
-    one that is read from the tape.
+    one that is read from the tape. ``model`` is the function that was taped: it is run again at
+    the result, to verify that.
     """
 
     def __init__(
@@ -78,64 +80,41 @@ class SemismoothNewtonSolver(OptimizationSolver):
         checkpoint: str | os.PathLike[str] | None = None,
         options_prefix: str | None = None,
         metric: Any = None,
+        model: Callable[[Any], Any] | Model | None = None,
     ) -> None:
-        _check_problem(problem, callback)
+        _check_problem(problem)
         super().__init__(problem, parameters)
-        self._callback = callback
-        self._run: Run | None = None
         rf = problem.reduced_functional
-        self._settings = settings = Parameters.read(parameters, options_prefix, len(rf.controls))
-        measures = one_each("measure", measure, len(rf.controls))
-        metrics = one_each("metric", metric, len(rf.controls))
-        if metric is not None and (settings.tikhonov or settings.algorithm == "paper"):
-            raise InputError(
-                'metric takes the place of ν, so it cannot go with "tikhonov" or "paper".'
-            )
-        self._constraints = constraints = Constraints(problem)
-        if constraints and settings.algorithm == "paper":
-            raise InputError("The paper's algorithm takes no constraints. Use the default one.")
         check_controls([control.control for control in rf.controls])
-        self._has_said: set[str] = set()
-        with stop_annotating(), self._compilation_notice():
-            self._functional = choose_functional(
-                rf,
-                fast=settings.fast_tape,
-                memory_budget=settings.memory_budget,
-                observations=constraints.observations,
+        self._team = team = team_of(rf)
+        with together(team.world):
+            if callback is not None and not callable(callback):
+                raise InputError(f"callback must be a function of the result, not {callback!r}.")
+            self._settings = settings = Parameters.read(
+                parameters, options_prefix, len(rf.controls)
             )
-            self._space = self._control_space(measures)
-            check_nonsmooth_terms(problem, self._space, settings.l1_weight)
-            self._metrics = [
-                read_metric(m, i, self._space, sparse_hessian)
-                for i, m in enumerate(metrics)
-                if m is not None
-            ]
-            if constraints:
-                timeline = self._functional.timeline
-                constraints.read(
-                    self._space,
-                    self._start_and_box()[0],
-                    lambda f: bool(timeline and timeline.is_moved(f)),
+            self._measures = one_each("measure", measure, len(rf.controls))
+            self._given_metrics = one_each("metric", metric, len(rf.controls))
+            if metric is not None and (settings.tikhonov or settings.algorithm == "paper"):
+                raise InputError(
+                    'metric takes the place of ν, so it cannot go with "tikhonov" or "paper".'
                 )
+            self._model = model if isinstance(model, Model | None) else Model(model)
+        asked = replace(settings, quiet=False), type(problem), metric is None, model is None
+        if len(set(team.world.allgather(asked))) > 1:
+            raise InputError("All ranks must give the same parameters, metric and model.")
+        self._callback, self._is_watched = callback, team.any(callback is not None)
+        self._path = team.first(checkpoint)
+        self._run: Run | None = None
+        self._has_said: set[str] = set()
+        self._has_warned: tuple[str, ...] = ()
         #: Those that the next solve starts from.
         self._multipliers: Array | None = None
-        self._functional.findings.announce()
-        if self._functional.notice:
-            self._say_once(f"The model runs {self._functional.notice}.")
-        _report_unused(self._functional.unused_controls, len(rf.controls))
-        self._checkpoint = None
-        if checkpoint is not None:
-            if self._functional.spread_over:
-                raise InputError(
-                    "A checkpoint holds one set of controls, so it cannot go with "
-                    "scatter_control=False. Save each member's result.control in the callback."
-                )
-            self._checkpoint = Checkpoint(
-                checkpoint,
-                self._space,
-                constraints.space if constraints else None,
-                self._functional.is_leader,
-            )
+        with self._working("BilinearSetUp"):
+            self._adopt(self._read(problem))
+            check_nonsmooth_terms(problem, self._taped.space, settings.l1_weight)
+        self._report_unused()
+        self._warn(() if self._model else self._taped.findings.all_doubts)
 
     @property
     def result(self) -> Result | None:
@@ -148,14 +127,12 @@ class SemismoothNewtonSolver(OptimizationSolver):
         Raises :class:`NotConvergedError`, whose ``result`` is the result so far.
         """
         self._run = None
-        with self._using_tape("BilinearSolve"):
-            self._run = run = self._begin()
-            try:
-                succeeded = run.go(self._settings.max_iterations, self._observe)
-            except KeyboardInterrupt:
-                run.end(run.newton.success(run.latest) if run.latest.converged else _INTERRUPTED)
-                raise
-        if not succeeded:
+        with self._working("BilinearSolve"):
+            if self._taped.constraints.is_outdated:
+                self._adopt(self._read(self.problem))
+            run = self._solve_and_verify(self._model) if self._model else self._iterate()[0]
+        self._has_warned = ()
+        if not run.has_succeeded:
             raise (InfeasibleError if run.is_infeasible else NotConvergedError)(run.result)
         return run.result.control
 
@@ -164,197 +141,260 @@ class SemismoothNewtonSolver(OptimizationSolver):
         run = self._run
         if run is None or not run.history:
             raise OptimisationError("There is no control to certify yet. Call solve() first.")
-        with self._using_tape("BilinearCertify"):
+        with self._working("BilinearCertify"), self._taped.in_use():
             residuals = [record.residual for record in run.history]
             certificate = certify(run.newton, run.latest, residuals)
+        run.newton.metric.release()
         run.say(str(certificate))
         return certificate
 
-    @contextmanager
-    def _using_tape(self, event: str) -> Iterator[None]:
-        """Read the tape afresh, and whatever happens leave it at the last accepted control."""
-        with stop_annotating(), PETSc.Log.Event(event), self._compilation_notice():
-            self._functional.refresh()
-            try:
-                yield
-            finally:
-                self._functional.publish()
-                self._functional.release()
-                if self._run:
-                    self._run.newton.metric.release()
-                PETSc.garbage_cleanup(self._space.comm)
+    # Reading the problem
 
-    def _compilation_notice(self) -> AbstractContextManager[None]:
-        text = "Compiling kernels. Later runs take them from the cache."
-        return on_first_compilation(lambda: self._say_once(text))
+    def _read(self, problem: Any) -> TapedProblem:
+        return TapedProblem(problem, self._settings, self._measures, self._team)
+
+    def _read_run(self, outcome: Outcome) -> TapedProblem:
+        """The same problem, on the tape of another run of the model."""
+        assert self._model
+        problem = copy.copy(self.problem)
+        problem.reduced_functional = taped_functional(outcome)
+        problem.constraints = [*outcome.constraints, *self._model.other_constraints]
+        return self._read(problem)
+
+    def _adopt(self, taped: TapedProblem) -> None:
+        self._taped, self.problem, space = taped, taped.problem, taped.space
+        self._metrics = [
+            read_metric(metric, i, space, sparse_hessian)
+            for i, metric in enumerate(self._given_metrics)
+            if metric is not None
+        ]
+        for block in self._metrics:
+            self._team.require_alike("their metric", block.multiply(space.noise()[block.entries]))
+        if taped.functional.notice:
+            self._say_once(f"The model runs {taped.functional.notice}.")
+        self._checkpoint = self._multipliers = None
+        if self._path is not None:
+            if not self._team.shares_controls:
+                raise InputError(
+                    "A checkpoint holds one set of controls, so it cannot go with "
+                    "scatter_control=False. Save each member's result.control in the callback."
+                )
+            limited = taped.constraints.space if taped.constraints else None
+            self._checkpoint = Checkpoint(self._path, space, limited)
+
+    # Solving
+
+    def _solve_and_verify(self, model: Model) -> Run:
+        """Follow the model from branch to branch, until it agrees with its tape at the result."""
+        run, objectives = None, list[float]()
+        while True:
+            started = time.monotonic()
+            run, verification = self._iterate(run)
+            assert verification
+            model.patience = PATIENCE + 10 * (time.monotonic() - started)
+            work = self._taped.functional.work
+            try:
+                new = verification.run(model, self._read_run)
+                is_cycle = np.isclose(objectives, run.result.objective, 1e-9, 0).any()
+                if new and (is_cycle or len(objectives) + 1 == MAX_TAPES):
+                    raise Disagreement(_NO_BRANCH)
+            except Disagreement as cause:
+                work.model_runs, model.runs = work.model_runs + model.runs, 0
+                run.amend(converged=False, reason=str(cause), work=replace(work))
+                run.say(f"Not verified: {cause}.")
+                self._warn(run.result.doubts)
+                raise VerificationError(run.result) from cause.__cause__
+            work.model_runs, model.runs = work.model_runs + model.runs, 0
+            if new is None:
+                break
+            objectives.append(run.result.objective)
+            run.say("The model takes another branch here, and has been taped again.")
+            self._adopt(new)
+        if verification.gap:
+            run.amend(doubts=(*run.result.doubts, verification.gap))
+        else:
+            run.amend(verified=True, doubts=tuple(self._taped.findings.queries))
+            run.say("Verified: the model, run again, agrees with the tape.")
+        self._warn(run.result.doubts)
+        return run
+
+    def _iterate(self, earlier: Run | None = None) -> tuple[Run, Verification | None]:
+        """``earlier`` is the run on another tape that this one goes on from."""
+        self._run = verification = None
+        saved = self._checkpoint.load() if self._checkpoint and not earlier else None
+        if saved and self._model and self._model.is_private:
+            self._tape_at(saved.control)
+        try:
+            with self._taped.in_use():
+                self._warn(() if self._model else self._taped.findings.all_doubts)
+                self._run = run = self._begin(saved, earlier)
+                spent = earlier.iterations if earlier else 0
+                limit = spent if earlier and earlier.was_stopped else self._settings.max_iterations
+                run.go(limit, lambda run: self._observe(run, earlier), spent)
+                if self._model:
+                    verification = Verification(
+                        self._taped, run.newton.objective, run.start.control
+                    )
+        except KeyboardInterrupt as interrupt:
+            if (run := self._run) and not is_stranded(interrupt):  # type: ignore[assignment]
+                run.end(run.newton.success(run.latest) if run.latest.converged else _INTERRUPTED)
+            raise
+        run.newton.metric.release()
+        run.amend()
+        return run, verification
+
+    def _tape_at(self, u: Array) -> None:
+        """A checkpoint may lie on another branch than the start."""
+        assert self._model
+        with self._model.taped(self._taped.controls(u), self._team.world) as outcome:
+            self._adopt(self._read_run(outcome))
+
+    def _begin(self, saved: Saved | None, earlier: Run | None) -> Run:
+        """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
+        settings, taped = self._settings, self._taped
+        u, box = taped.start_and_box()
+        if saved:
+            u, self._multipliers = box.project(saved.control), saved.multipliers
+        objective, work = taped.objective(box), taped.functional.work
+        if earlier:
+            work.include(earlier.newton.objective.functional.work)
+        counted = work.evaluations, work.newton_steps, work.hessian_actions
+        if isinstance(objective, Lagrangian) and self._multipliers is not None:
+            objective.multipliers = self._multipliers
+        method: Any = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
+        taped.functional.set_accuracy(**method.ACCURACY)
+        try:
+            value, gradient = objective.start_at(u)
+            objective.verify_hessian()
+            if self._checkpoint and saved and not saved.has_objective(objective.sign * value):
+                self._checkpoint.set_aside(saved, objective.sign * value)
+                saved = None
+            known = saved.tikhonov if saved and not taped.has_found_support else None
+            geometry = choose_geometry(objective, settings, self._metrics, known)
+            if taped.constraints or geometry.rank:
+                method = ConstrainedNewton if taped.constraints else LearningNewton
+            newton = method(objective, geometry, Tolerance(taped.space, settings.tolerance))
+        except EvaluationError as error:
+            raise self._failure_at_start(objective, u, error) from error
+        start, history = newton.iterate(u, value, gradient), saved.history if saved else []
+        if earlier:
+            anew = {"objective": objective.sign * value, "residual": start.residual}
+            history = [*earlier.history[:-1], replace(earlier.history[-1], **anew)]
+        newton.tolerance.enough = settings.relative_tolerance * (history or [start])[0].residual
+        start = replace(start, safeguard=saved.safeguard) if saved else start
+        prints = not settings.quiet and self._team.world.rank == 0
+        return Run(newton, start, history, prints, taped.constraints, counted)
+
+    def _failure_at_start(self, objective: Objective, u: Array, error: Exception) -> Exception:
+        space = self._taped.space
+        metric = DiagonalMetric(space, objective.box, [math.nan] * len(space.fields))
+        nowhere = Iterate(
+            u, math.nan, np.zeros_like(u), objective.box.sets(u, np.ones_like(u)), math.nan
+        )
+        newton = Newton(objective, Geometry(metric, metric), Tolerance(space, 1.0))
+        self._run = Run(newton, nowhere, [], False, self._taped.constraints)
+        self._run.end(f"the model fails at the starting control ({error}). Start from another one")
+        return NotConvergedError(self._run.result)
+
+    def _observe(self, run: Run, earlier: Run | None) -> bool:
+        """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
+        at, tikhonov, team = run.latest, run.newton.gauge.tikhonov, self._team
+        team.require_alike("the control that they have reached", at.control)
+        self._multipliers = at.dual.multipliers if at.dual else None
+        if self._checkpoint:
+            self._checkpoint.save(
+                Saved(at.control, self._multipliers, run.history, tikhonov, at.safeguard)
+            )
+        if not self._is_watched or (earlier and at.step is None):  # which it has seen
+            return bool(earlier and earlier.was_stopped)
+        result = run.result  # all ranks make it, also those that have no callback
+        with together(team.world):
+            try:
+                answer = self._callback and self._callback(result)
+            except StopIteration:
+                answer = True
+        return team.any(answer is True or answer is np.True_)
+
+    # Telling the user
+
+    @contextmanager
+    def _working(self, event: str) -> Iterator[None]:
+        notice = "Compiling kernels. Later runs take them from the cache."
+        with (
+            together(self._team.world),
+            stop_annotating(),
+            PETSc.Log.Event(event),
+            on_first_compilation(lambda: self._say_once(notice)),
+        ):
+            yield
 
     def _say_once(self, text: str) -> None:
         if not (self._settings.quiet or text in self._has_said or COMM_WORLD.rank):
             print(text, flush=True)
             self._has_said.add(text)
 
-    def _begin(self) -> Run:
-        """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
-        settings, checkpoint = self._settings, self._checkpoint
-        u, box = self._start_and_box()
-        if saved := checkpoint.load() if checkpoint else None:
-            u, self._multipliers = box.project(saved.control), saved.multipliers
-        objective = self._objective(box)
-        method: Any = PaperNewton if settings.algorithm == "paper" else SafeguardedNewton
-        self._functional.set_accuracy(**method.ACCURACY)
-        try:
-            value, gradient = objective.start_at(u)
-            objective.verify_hessian()
-            if checkpoint and saved and not checkpoint.confirm(saved, objective.sign * value):
-                saved = None
-            known = saved.tikhonov if saved and not self._found_support else None
-            geometry = choose_geometry(objective, settings, self._metrics, known)
-            method = (
-                ConstrainedNewton
-                if self._constraints
-                else LearningNewton
-                if geometry.rank
-                else method
-            )
-            newton = method(objective, geometry, Tolerance(self._space, settings.tolerance))
-        except EvaluationError as error:
-            raise self._failure_at_start(objective, u, error) from error
-        start, history = newton.iterate(u, value, gradient), saved.history if saved else []
-        newton.tolerance.enough = settings.relative_tolerance * (history or [start])[0].residual
-        start = replace(start, safeguard=saved.safeguard) if saved else start
-        prints = not settings.quiet and self._space.comm.rank == 0 and self._functional.is_leader
-        return Run(newton, start, history, prints, self._constraints)
+    def _warn(self, doubts: Sequence[str]) -> None:
+        for doubt in doubts:
+            if doubt not in self._has_warned:
+                warn(doubt)
+        self._has_warned = tuple(doubts)
 
-    def _objective(self, box: Box) -> Objective:
-        sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0
-        if not (constraints := self._constraints):
-            return Objective(self._functional, self._space, box, sign)
-        lagrangian = Lagrangian(
-            self._functional, self._space, box, sign, constraints.limits(), constraints.external
+    def _report_unused(self) -> None:
+        taped = self._taped
+        unused, count = taped.functional.unused_controls, len(taped.rf.controls)
+        advice = (
+            "The model must compute J from its argument, and leave annotation on."
+            if self._model and self._model.is_private
+            else "Call continue_annotation() before the model runs, and create each Control "
+            "before the model overwrites its Function."
         )
-        if self._multipliers is not None:
-            lagrangian.multipliers = self._multipliers
-        return lagrangian
-
-    def _start_and_box(self) -> tuple[Array, Box]:
-        point = taped_controls(self.problem.reduced_functional)
-        return start_and_box(self.problem, point, self._space, self._settings.l1_weight)
-
-    def _control_space(self, measures: list[Any]) -> ControlSpace:
-        """A control with no measure gets the one that the tape shows, unless it has an L¹ cost."""
-        rf, weights = self.problem.reduced_functional, self._settings.l1_weight
-        supports = self._functional.supports()
-        distinct: dict[str, Any] = {}  # controls on the same measure share their mass
-        found = [
-            given is None and not weight and support is not None
-            for given, weight, support in zip(measures, weights, supports, strict=True)
-        ]
-        self._found_support = any(found)
-        for i in np.flatnonzero(found):
-            measures[i] = distinct.setdefault(str(supports[i]), supports[i])
-        return ControlSpace(
-            [c.control for c in rf.controls],
-            measures,
-            self._functional.comm,
-            self._functional.spread_over,
+        message = (
+            f"The functional does not depend on control {', '.join(map(str, unused))}. {advice}"
         )
+        if len(unused) == count:
+            raise InputError(" ".join([message, *taped.findings.signs]))
+        if unused:
+            warn(message)
 
-    def _failure_at_start(self, objective: Objective, u: Array, error: Exception) -> Exception:
-        metric = DiagonalMetric(self._space, objective.box, [math.nan] * len(self._space.fields))
-        nowhere = Iterate(
-            u, math.nan, np.zeros_like(u), objective.box.sets(u, np.ones_like(u)), math.nan
-        )
-        self._run = Run(
-            Newton(objective, Geometry(metric, metric), Tolerance(self._space, 1.0)),
-            nowhere,
-            [],
-            False,
-            self._constraints,
-        )
-        self._run.end(f"the model fails at the starting control ({error}). Start from another one")
-        return NotConvergedError(self._run.result)
 
-    def _observe(self, run: Run) -> bool:
-        """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
-        at, tikhonov = run.latest, run.newton.gauge.tikhonov
-        self._multipliers = at.dual.multipliers if at.dual else None
-        if self._checkpoint:
-            self._checkpoint.save(
-                Saved(at.control, self._multipliers, run.history, tikhonov, at.safeguard)
-            )
-        if self._callback is None:
-            return False
-        try:
-            answer = self._callback(run.result)
-        except StopIteration:
-            answer = True
-        return self._space.any(answer is True or answer is np.True_)
+def taped_functional(outcome: Outcome) -> Any:
+    if outcome.rf is None:
+        raise InputError(
+            "The model returns a plain float, which is not on the tape. Return what assemble() "
+            "gives, or arithmetic on that, and do not call float()."
+        )
+    return outcome.rf
 
 
 def start_from(
-    solver: SemismoothNewtonSolver, controls: Sequence[Any], multipliers: Sequence[Any]
+    solver: SemismoothNewtonSolver, controls: Sequence[Any], multipliers: Sequence[Any] = ()
 ) -> None:
     """Let ``solver`` start from ``controls``, except at the nodes that must stay fixed."""
-    space, rf = solver._space, solver.problem.reduced_functional
-    u, box = solver._start_and_box()
-    start = np.where(box.lower < box.upper, space.read(controls), u)
-    for control, value in zip(rf.controls, space.functions(start), strict=True):
+    taped = solver._taped
+    u, box = taped.start_and_box()
+    start = np.where(box.lower < box.upper, taped.space.read(controls), u)
+    for control, value in zip(taped.rf.controls, taped.space.functions(start), strict=True):
         control.update(value)
     if multipliers:
-        solver._multipliers = solver._constraints.vector(multipliers)
+        solver._multipliers = taped.constraints.vector(multipliers)
 
 
 def constrained_quantities(solver: SemismoothNewtonSolver) -> list[Any]:
     """A zero of the kind of each constraint's multiplier."""
-    constraints = solver._constraints
+    constraints = solver._taped.constraints
     return constraints.each(np.zeros(constraints.space.size), "") if constraints else []
 
 
-def semismooth_newton(
-    rf: Any,
-    lower: Any = None,
-    upper: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    *,
-    measure: Any = None,
-    callback: Callback | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    options_prefix: str | None = None,
-    metric: Any = None,
-    constraints: Any = None,
-) -> Result:
-    """Minimise ``rf`` in one call. A bound may also be a Constant or a UFL expression."""
-    solver = SemismoothNewtonSolver(
-        bounded_problem(rf, lower, upper, constraints),
-        parameters,
-        measure=measure,
-        callback=callback,
-        checkpoint=checkpoint,
-        options_prefix=options_prefix,
-        metric=metric,
-    )
-    solver.solve()
-    assert solver.result
-    return solver.result
-
-
-def _check_problem(problem: Any, callback: Any) -> None:
+def _check_problem(problem: Any) -> None:
     if not isinstance(problem, OptimizationProblem):
         raise InputError(
             f"Expected a MinimizationProblem, not a {type(problem).__name__}. "
             "Write MinimizationProblem(rf, bounds=...), or call semismooth_newton(rf)."
         )
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of the result, not {callback!r}.")
 
 
-def _report_unused(unused: list[int], controls: int) -> None:
-    message = (
-        f"The functional does not depend on control {', '.join(map(str, unused))}. Call "
-        "continue_annotation() before the model runs, and create each Control before the "
-        "model overwrites its Function."
-    )
-    if len(unused) == controls:
-        raise InputError(message)
-    if unused:
-        warnings.warn(message, stacklevel=3)
+_INTERRUPTED = "interrupted from the keyboard"
+_NO_BRANCH = (
+    "the model takes another branch at the minimum of each one that was taped. Its own minimum may "
+    "lie where it switches: write the switch as a smooth function, or as a Constraint"
+)

@@ -62,6 +62,7 @@ class Result:
     constraint_active: Sequence[Any] = ()  # 1 where it is at a limit, with a multiplier
     constraint_violations: Sequence[float] = ()  # the largest, always a number
     doubts: tuple[str, ...] = ()  # about whether the tape is the model
+    verified: bool = False  # whether the model, run again, agrees at this control
 
     @property
     def iterations(self) -> int:
@@ -87,6 +88,7 @@ class Result:
                 f"  work        {work}",
                 f"  metric      {self.metric}",
                 f"  derivatives {self.tape}",
+                *(["  verified    the model, run again, agrees"] if self.verified else []),
                 *(f"  in doubt    {doubt}" for doubt in self.doubts),
             ]
         )
@@ -121,7 +123,7 @@ def summarise(
         largest_nu[field.control] = max(largest_nu[field.control], value)
     limited: dict[str, Any] = {}
     if at.dual and isinstance(objective, Lagrangian):
-        values, multipliers = at.dual.values, at.dual.multipliers
+        values, multipliers = at.dual.values, constraints.folded(at.dual.multipliers)
         limited = {
             "constraint_values": constraints.each(values, ""),
             "constraint_multipliers": constraints.each(multipliers, "multiplier of "),
@@ -151,5 +153,5 @@ def summarise(
         tape=functional.description + (differences if fault else ""),
         work=replace(functional.work),
         metric=newton.gauge.description,
-        doubts=tuple(functional.findings.doubts),
+        doubts=functional.findings.all_doubts,
     )

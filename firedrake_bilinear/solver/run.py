@@ -19,7 +19,10 @@ _HEADER = f"{'j':>3}  {'objective':<23}  {'residual':<8}  {'step':<8}  {'CG':>3}
 
 
 class Run:
-    """``history`` is a checkpoint's, and ends with the iterate that this run starts from."""
+    """``history`` is a checkpoint's, and ends with the iterate that this run starts from.
+
+    ``counted`` is the work that came before it: evaluations, Newton steps and Hessian actions.
+    """
 
     def __init__(
         self,
@@ -28,11 +31,13 @@ class Run:
         history: list[Record],
         prints: bool,
         constraints: Constraints,
+        counted: tuple[int, int, int] = (0, 0, 0),
     ) -> None:
         self.newton, self.latest, self.history = newton, start, history
         self._prints, self._constraints = prints, constraints
-        self.is_infeasible = False
-        self._counted, self._last_line = (0, 0, 0), (time.monotonic(), 0)
+        self.is_infeasible = self.was_stopped = self.has_succeeded = False
+        self.start, self._counted, self._last_line = start, counted, (time.monotonic(), 0)
+        self.iterations = 0
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
 
@@ -48,42 +53,45 @@ class Run:
             )
         return self._result
 
-    def go(self, max_iterations: int, observe: Callable[[Run], bool]) -> bool:
-        """Iterate, and return false if the run fell short unasked.
+    def go(self, max_iterations: int, observe: Callable[[Run], bool], spent: int = 0) -> None:
+        """``observe`` sees each iterate, and returns whether to stop there.
 
-        ``observe`` sees each iterate, and returns whether to stop there.
+        An earlier run has ``spent`` some of the iterations.
         """
         self.say(_HEADER + ("  violation" if self._constraints else ""))
         self.newton.objective.on_action = self._show_progress
-        iterates = enumerate(self.newton.iterates(self.latest))
+        iterates = enumerate(self.newton.iterates(self.latest), spent)
         while True:
             try:
                 count, iterate = next(iterates)
             except Stalled as cause:
                 self.is_infeasible = isinstance(cause, Infeasible)
-                self.end(str(cause))
-                return False
+                return self.end(str(cause))
             except EvaluationError as cause:
-                self.end(f"the model failed ({cause}). {self.newton.MEND}")
-                return False
+                return self.end(f"the model failed ({cause}). {self.newton.MEND}")
             self._add(iterate)
-            if (is_asked := observe(self)) or iterate.converged or count >= max_iterations:
+            self.iterations, self.was_stopped = count, observe(self)
+            if self.was_stopped or iterate.converged or count >= max_iterations:
                 break
-        if iterate.converged or is_asked:
+        self.has_succeeded = iterate.converged or self.was_stopped
+        if iterate.converged:
+            self.end(self.newton.success(iterate))
+        elif self.was_stopped:
+            self.end("the callback asked to stop")
+        else:
             self.end(
-                self.newton.success(iterate) if iterate.converged else "the callback asked to stop"
+                f"max_iterations ({max_iterations}) was reached at a residual of "
+                f"{iterate.residual:.1e}. Raise it, or call solve() again to go on from here"
             )
-            return True
-        self.end(
-            f"max_iterations ({max_iterations}) was reached at a residual of "
-            f"{iterate.residual:.1e}. Raise it, or call solve() again to go on from here"
-        )
-        return False
+
+    def amend(self, **changes: Any) -> None:
+        """Change the result, and bring its work up to date."""
+        work = replace(self.newton.objective.functional.work)
+        self._result = replace(self.result, **{"work": work, **changes})
 
     def end(self, reason: str) -> None:
         self.newton.objective.on_action = None
-        work = replace(self.newton.objective.functional.work)
-        self._result = replace(self.result, reason=reason, work=work)
+        self.amend(reason=reason)
         self.say(f"{'Converged' if self.latest.converged else 'Stopped'}: {reason}.")
 
     def say(self, line: str) -> None:

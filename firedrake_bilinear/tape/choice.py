@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 from pyadjoint import Control, ReducedFunctional
 
 from firedrake_bilinear.arrays import read
-from firedrake_bilinear.errors import InputError, OptimisationError, Unrecognised
+from firedrake_bilinear.errors import OptimisationError, Unrecognised
 from firedrake_bilinear.matrices import petsc_matrix
+from firedrake_bilinear.ranks import is_stranded
 
-from .ensemble import FastEnsemble
+from .ensemble import EnsembleFunctional, is_plain_ensemble
 from .functional import DEFAULT_MEMORY_BUDGET, FastFunctional
-from .history.observation import Observation
+from .observe.observation import Observation
 from .recording import private_tape
 from .solve.failures import UNSUPPORTED
 from .stock import StockFunctional
 
-Functional = FastFunctional | FastEnsemble | StockFunctional
+Functional = FastFunctional | EnsembleFunctional | StockFunctional
 
 
 class FastReducedFunctional(FastFunctional):
@@ -34,9 +36,9 @@ class FastReducedFunctional(FastFunctional):
     """
 
     def __new__(cls, rf: Any, *, memory_budget: float = DEFAULT_MEMORY_BUDGET) -> Any:
-        if not _is_ensemble(rf):
+        if not is_plain_ensemble(rf):
             return super().__new__(cls)
-        ensemble = FastEnsemble(rf, memory_budget)
+        ensemble = EnsembleFunctional(rf, partial(FastFunctional, memory_budget=memory_budget))
         ensemble.findings.announce()
         return ensemble
 
@@ -52,24 +54,27 @@ def choose_functional(
 
     Its ``findings`` say whether it can be trusted.
     """
-    rf = rf.rf if isinstance(rf, FastFunctional | FastEnsemble) else rf
-    if not fast:
-        return StockFunctional(rf, "fast_tape is off", observations)
+    rf = rf.rf if isinstance(rf, FastFunctional | EnsembleFunctional) else rf
+
+    def read_fast(own: Any) -> FastFunctional:
+        if not fast:
+            raise Unrecognised("fast_tape is off")
+        try:
+            return FastFunctional(own, memory_budget, observations)
+        except OptimisationError:
+            raise
+        except (*UNSUPPORTED, ImportError) as error:
+            if is_stranded(error):
+                raise
+            raise Unrecognised(f"a block has an unfamiliar layout ({error!r})") from error
+
+    def each_member(read_own: Callable[[Any], Any]) -> Functional:
+        return EnsembleFunctional(rf, read_own) if is_plain_ensemble(rf) else read_own(rf)
+
     try:
-        if _is_ensemble(rf) and not observations:
-            return FastEnsemble(rf, memory_budget)
-        return FastFunctional(rf, memory_budget, observations)
+        return each_member(read_fast)
     except Unrecognised as reason:
-        return StockFunctional(rf, str(reason), observations)
-    except InputError:
-        raise
-    except (*UNSUPPORTED, ImportError) as error:
-        return StockFunctional(rf, f"a block has an unfamiliar layout ({error!r})", observations)
-
-
-def _is_ensemble(rf: Any) -> bool:
-    """A subclass may combine its members in any way."""
-    return type(rf).__name__ == "EnsembleReducedFunctional"
+        return each_member(partial(StockFunctional, reason=str(reason), observations=observations))
 
 
 def sparse_hessian(norm: Callable[[Any], Any], space: Any) -> Any:

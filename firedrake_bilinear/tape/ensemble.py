@@ -1,55 +1,82 @@
-"""An ``EnsembleReducedFunctional`` on the fast tape, with each member on a tape of its own."""
+"""An ``EnsembleReducedFunctional`` over either tape, with each member on a tape of its own."""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import firedrake as fd
+from firedrake.adjoint import EnsembleReducedFunctional
 from mpi4py import MPI
-from pyadjoint import AdjFloat, set_working_tape, stop_annotating
+from pyadjoint import AdjFloat, ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_bilinear.arrays import FIELDS, read, write
-from firedrake_bilinear.errors import OptimisationError, Unrecognised
+from firedrake_bilinear.ranks import Team, together
 
-from .functional import FastFunctional
+from .history.operands import is_a
 from .history.record import taped_controls
-from .solve.failures import UNSUPPORTED
+from .history.timeline import communicator
 
 
-class FastEnsemble(AbstractReducedFunctional):
+def team_of(rf: Any) -> Team:
+    """The ranks that run ``rf``."""
+    rf = getattr(rf, "rf", rf)
+    if is_a(rf, "EnsembleReducedFunctional"):
+        ensemble = rf.ensemble
+        return Team(ensemble.comm, ensemble.global_comm, ensemble.ensemble_comm, rf.scatter_control)
+    comm = communicator(rf)
+    return Team(comm, comm)
+
+
+def functional_like(rf: Any, value: Any, controls: Any, tape: Any) -> Any:
+    """A reduced functional of ``value``, with the scale and the ensemble of ``rf``, if any."""
+    rf = getattr(rf, "rf", rf)
+    scale = getattr(getattr(rf, "local_reduced_functional", rf), "scale", 1.0)
+    if not is_a(rf, "EnsembleReducedFunctional"):
+        return ReducedFunctional(value, controls, scale=scale, tape=tape)
+    ensemble = rf.ensemble, rf.scatter_control, rf.gather_functional
+    return EnsembleReducedFunctional(value, controls, *ensemble, scale=scale, tape=tape)
+
+
+def is_plain_ensemble(rf: Any) -> bool:
+    """A subclass may combine its members in any way."""
+    owners = [
+        next(kind for kind in type(rf).__mro__ if name in vars(kind))
+        for name in ("__call__", "derivative", "hessian")
+        if hasattr(rf, name)
+    ]
+    return {kind.__name__ for kind in owners} == {"EnsembleReducedFunctional"}
+
+
+class EnsembleFunctional(AbstractReducedFunctional):
     """G(J₁, …, Jₘ), where G is the ``gather_functional`` or else the sum.
 
-    Whatever one member raises, all raise, so that none is left waiting.
+    ``read_member`` makes the functional of this member. Whatever one member raises, all raise.
     """
 
-    hessian_fault = timeline = None
-
-    def __init__(self, rf: Any, memory_budget: float) -> None:
-        self.rf, self._members = rf, rf.ensemble.ensemble_comm
-        self.is_leader = self._members.rank == 0
-        self.spread_over = None if rf.scatter_control else rf.ensemble.global_comm
-        if not isinstance(rf.local_reduced_functional.functional, float):
-            raise Unrecognised("the members' results are not numbers")
-        with together(self._members):
-            self._local = local = FastFunctional(rf.local_reduced_functional, memory_budget)
-        self.comm, self.findings = rf.ensemble.comm, local.findings
-        self.description, self.notice = local.description, local.notice
-        for faults, doubts in self._members.allgather(
-            (local.findings.faults, local.findings.doubts)
-        ):
-            self.findings.faults.update(faults)
-            self.findings.doubts += [doubt for doubt in doubts if doubt not in self.findings.doubts]
-        self.runs_stock_blocks = any(self._members.allgather(local.runs_stock_blocks))
-        self.recomputes = any(self._members.allgather(local.recomputes))
-        unused = map(set, self._members.allgather(local.unused_controls))
+    def __init__(self, rf: Any, read_member: Callable[[Any], Any]) -> None:
+        self.rf, self._team = rf, team_of(rf)
+        self._members = members = self._team.members
+        with self._together():
+            self._local = local = read_member(rf.local_reduced_functional)
+        self.findings, self.description = local.findings, local.description
+        self.notice, self.timeline = local.notice, local.timeline
+        self.hessian_fault = None
+        if not hasattr(local, "tlm"):
+            self.hessian_fault = "an EnsembleReducedFunctional has no Hessian"
+        self.runs_stock_blocks = any(members.allgather(local.runs_stock_blocks))
+        self.recomputes = any(members.allgather(local.recomputes))
+        unused = map(set, members.allgather(local.unused_controls))
         self.unused_controls = sorted(set.intersection(*unused))
         self._values: list[AdjFloat] = []
         self._accepted, self._adj_input = self._values, 1.0
         self._adjoint_at: list[AdjFloat] | None = None
+        self.findings.pool(members)
 
     @property
     def controls(self) -> Any:
@@ -62,16 +89,19 @@ class FastEnsemble(AbstractReducedFunctional):
 
     def __call__(self, values: Any) -> Any:
         try:
-            with together(self._members):
+            with self._together():
                 own = self._local(values)
         except BaseException:
             self.restore()
             raise
         self._values = self._gathered(own)
-        if self.rf.gather_functional is None:
-            return AdjFloat(sum(map(float, self._values)))
-        with self._gather() as gather:
-            return gather(self._values)
+        return self._total(self._values)
+
+    def total(self, value: float, near: float) -> float:
+        """A model may return its own member's result, or G itself. One of them is ``near``."""
+        combined = float(self._total(self._gathered(self._local.total(value, near))))
+        is_common = len(set(self._gathered(value))) == 1
+        return value if is_common and abs(value - near) < abs(combined - near) else combined
 
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
         self._ensure_value()
@@ -80,14 +110,14 @@ class FastEnsemble(AbstractReducedFunctional):
             with self._gather() as gather:
                 gather(self._values)
                 weight = float(Enlist(gather.derivative(adj_input))[self._members.rank])
-        with together(self._members):
+        with self._together():
             own = self._local.derivative(weight, apply_riesz)
         self._adjoint_at = self._values
         return self._combined(own)
 
     def tlm(self, m_dot: Any) -> Any:
         self._ensure_value()
-        with together(self._members):
+        with self._together():
             own = self._local.tlm(m_dot)
         tangents = self._gathered(own)
         if self.rf.gather_functional is None:
@@ -112,12 +142,14 @@ class FastEnsemble(AbstractReducedFunctional):
                 weights = gather.hessian(None, hessian_input, evaluate_tlm=False)
             scale = self.rf.local_reduced_functional.scale
             hessian_input, evaluate_tlm = float(Enlist(weights)[self._members.rank]) * scale, False
-        with together(self._members):
+        with self._together():
             own = self._local.hessian(m_dot, hessian_input, evaluate_tlm, apply_riesz)
         return self._combined(own)
 
     def refresh(self) -> None:
-        self._local.refresh()
+        with self._together():
+            self._local.refresh()
+        self.findings.pool(self._members)
         self._values = self._accepted = []
 
     def accept(self) -> None:
@@ -130,16 +162,19 @@ class FastEnsemble(AbstractReducedFunctional):
 
     def publish(self) -> None:
         self.restore()
-        self._local.publish()
-        if self._values and self.rf.gather_functional is not None:
-            with self._gather() as gather:
-                gather(self._values)
+        with self._together():
+            self._local.publish()
+        if self._values:
+            self._total(self._values)
 
     def release(self) -> None:
         self._local.release()
 
     def set_accuracy(self, **allowed: Any) -> None:
         self._local.set_accuracy(**allowed)
+
+    def solver_error(self) -> float:
+        return self._members.allreduce(self._local.solver_error(), MPI.MAX)
 
     def last_solve(self) -> tuple[Any, Any]:
         """This member's."""
@@ -155,15 +190,20 @@ class FastEnsemble(AbstractReducedFunctional):
         every = self._members.allgather(list(map(outline, own)))
         return [m if len({found[i] for found in every}) == 1 else None for i, m in enumerate(own)]
 
-    def regulariser(self) -> _Regulariser:
-        return _Regulariser(self._local.regulariser(), self._members, self.rf.scatter_control)
+    def regulariser(self) -> _Regulariser | None:
+        own = self._local.regulariser()
+        return own and _Regulariser(own, self._members, self.rf.scatter_control)
 
     def find_wrong_derivative(self) -> str | None:
         self.restore()
         self._adjoint_at = None
-        with together(self._members):
+        with self._together():
             own = self._local.find_wrong_derivative()
-        return next(filter(None, self._members.allgather(own)), None)
+        return self._team.first(own)
+
+    def _together(self) -> AbstractContextManager[None]:
+        """A member's sweep may take any time, and waits for no other member."""
+        return together(self._members, math.inf)
 
     def _ensure_value(self) -> None:
         if not self._values:
@@ -172,6 +212,12 @@ class FastEnsemble(AbstractReducedFunctional):
     def _gathered(self, number: float) -> list[AdjFloat]:
         return [AdjFloat(value) for value in self._members.allgather(float(number))]
 
+    def _total(self, values: list[AdjFloat]) -> Any:
+        if self.rf.gather_functional is None:
+            return AdjFloat(sum(map(float, values)))
+        with self._gather() as gather:
+            return gather(values)
+
     def _combined(self, derivatives: Any) -> Any:
         """Shared controls get the sum over the members."""
         if not self.rf.scatter_control:
@@ -179,7 +225,10 @@ class FastEnsemble(AbstractReducedFunctional):
         listed, totals = Enlist(derivatives), []
         for own in listed:
             self._members.Allreduce(MPI.IN_PLACE, total := read(own))
-            totals.append(write(own, total) if isinstance(own, FIELDS) else AdjFloat(total[0]))
+            is_field = isinstance(own, FIELDS)
+            totals.append(
+                write(fd.Function(own.function_space()), total) if is_field else AdjFloat(total[0])
+            )
         return listed.delist(totals)
 
     @contextmanager
@@ -200,20 +249,6 @@ class _Regulariser:
         )
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
-        with together(self._members):
+        with together(self._members, math.inf):
             rows = self._own.matrix(entries, size)
         return sum(self._members.allgather(rows)) if self._is_shared else rows
-
-
-@contextmanager
-def together(members: Any) -> Iterator[None]:
-    """Raise on every member the first error that any of them meets."""
-    error = None
-    try:
-        yield
-    except (OptimisationError, Unrecognised, NotImplementedError, *UNSUPPORTED) as caught:
-        error = caught
-    for member, report in enumerate(members.allgather(error and (type(error), str(error)))):
-        if report:
-            kind, message = report
-            raise error if member == members.rank and error else kind(message)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -17,15 +16,17 @@ from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_bilinear.arrays import FIELDS, Array
-from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
+from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised, warn
+from firedrake_bilinear.ranks import together
 
+from .guards.findings import Findings
 from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
 from .history.graph import upstream
-from .history.hazards import loosest_tolerance, refuse_idle_constraints, refuse_lost_solutions
-from .history.observation import Observation
 from .history.operands import is_a
+from .history.options import loosest_tolerance, solver_error
 from .history.record import OVERWRITTEN, keeps_every_value, taped_controls
-from .history.timeline import Timeline
+from .history.timeline import Timeline, communicator
+from .observe.observation import Observation
 from .release import firedrake_release, is_known_release
 from .replay.block_step import BlockStep, store
 from .replay.steps import inputs_of, outputs_of
@@ -40,9 +41,6 @@ class FastFunctional(AbstractReducedFunctional):
     """The fast tape, with the ``findings`` of its guards but without acting on them."""
 
     hessian_fault = None
-    is_leader = True
-    #: The ranks over which the controls are spread, if they are more than those of their meshes.
-    spread_over = None
 
     def __init__(
         self, rf: Any, memory_budget: float, observations: Sequence[Observation] = ()
@@ -51,14 +49,13 @@ class FastFunctional(AbstractReducedFunctional):
         from .guards.reading import read_program  # behind the gate, with all internals
         from .schedule.plans import choose_sweeps
 
-        self.rf = rf
+        self.rf, self.comm = rf, communicator(rf)
         self._workspace = Workspace(memory_budget * 2**20)
         with self._context("BilinearReadTape"):
             timeline = self.timeline = Timeline(rf, observations)
-            refuse_lost_solutions(timeline)
-            refuse_idle_constraints(timeline)
-            program, self.findings = read_program(timeline, self._workspace)
-        self._program, self.comm = program, timeline.comm
+            self.findings = Findings.of(timeline)
+            program, self._watch = read_program(timeline, self._workspace, self.findings)
+        self._program = program
         self._sweeps = choose_sweeps(program)
         self._functional, active = program.targets[0], self._sweeps.active
         used = {*program.targets, *(v for step in active for v in step.inputs)}
@@ -80,14 +77,21 @@ class FastFunctional(AbstractReducedFunctional):
     def controls(self) -> Any:
         return self.rf.controls
 
+    @property
+    def work(self) -> Work:
+        """Since the last solve ended. The first solve bears the cost of reading the tape."""
+        return self._workspace.work
+
     def refresh(self) -> None:
         """Read the data and the starting states from the user's tape again."""
         self._adjoint_at: Any = None
         self._adj_input = 1.0
         self._weights: list[Array] = [np.zeros(v.size) for v in self._program.targets[1:]]
-        self.work = self._workspace.work = Work()
+        if self.work.evaluations:
+            self._workspace.work = Work()
         self._workspace.accuracy = Accuracy()
         with stop_annotating():
+            self.findings.changes = self._watch.changes()
             self._program.load_data(everything=True)
             if self._sweeps.keeps_all:
                 self._program.load_states()
@@ -97,7 +101,7 @@ class FastFunctional(AbstractReducedFunctional):
         values = Enlist(values)
         self._check_controls(values)
         with self._sweep("BilinearForward"):
-            self.rf.eval_cb_pre(self.controls.delist(values))
+            self._call(self.rf.eval_cb_pre, self.controls.delist(values))
             self.work.evaluations += 1
             try:
                 for variable, value in zip(self._program.controls, values, strict=True):
@@ -111,7 +115,7 @@ class FastFunctional(AbstractReducedFunctional):
             value = AdjFloat(self.rf.scale * self._functional.value[0])
             if self._is_watched:
                 self._store()
-            self.rf.eval_cb_post(value, self.controls.delist(values))
+            self._call(self.rf.eval_cb_post, value, self.controls.delist(values))
         return value
 
     def observed(self) -> list[Any]:
@@ -125,7 +129,7 @@ class FastFunctional(AbstractReducedFunctional):
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
         self._ensure_value()
         with self._sweep("BilinearAdjoint"):
-            chosen = self.rf.derivative_cb_pre(self.controls)
+            chosen = self._call(self.rf.derivative_cb_pre, self.controls)
             self._adjoint_at = None
             functional = self._functional
             self._sweeps.adjoint([np.array([float(adj_input) * self.rf.scale]), *self._weights])
@@ -141,8 +145,12 @@ class FastFunctional(AbstractReducedFunctional):
     def tlm(self, m_dot: Any) -> Any:
         self._ensure_value()
         with self._sweep("BilinearTangent"):
+            point = self._point_for_callbacks()
+            self._call(self.rf.tlm_cb_pre, point)
             self._push_tangents(m_dot, whole=True)
-            return self._functional.wrap(self._functional.tangent) * self.rf.scale
+            tangent = self._functional.wrap(self._functional.tangent) * self.rf.scale
+            self.rf.tlm_cb_post(self._functional.value[0], tangent, point)
+        return tangent
 
     def hessian(
         self,
@@ -158,10 +166,8 @@ class FastFunctional(AbstractReducedFunctional):
             self.derivative(self._adj_input)
         self.work.hessian_actions += 1
         with self._sweep("BilinearHessian"):
-            point = self._is_watched and self.controls.delist(
-                [c.tape_value() for c in self.controls]
-            )
-            self.rf.hessian_cb_pre(point)
+            point = self._point_for_callbacks()
+            self._call(self.rf.hessian_cb_pre, point)
             if evaluate_tlm:
                 self._push_tangents(m_dot, whole=False)
             seen = self._program.targets[1:]
@@ -202,6 +208,14 @@ class FastFunctional(AbstractReducedFunctional):
     def set_accuracy(self, **allowed: Any) -> None:
         """Set the relative error allowed in the ``state``, ``adjoint`` or ``hessian`` solves."""
         self._workspace.accuracy = replace(self._workspace.accuracy, **allowed)
+
+    def total(self, value: float, near: float) -> float:
+        """The functional, where the user's model returns ``value``."""
+        return value * self.rf.scale
+
+    def solver_error(self) -> float:
+        """The relative error that the loosest of the user's own solvers may leave."""
+        return max(map(solver_error, self.timeline.needed))
 
     def last_solve(self) -> tuple[Any, Any]:
         """The state and the adjoint of the last solve that depends on a control."""
@@ -248,6 +262,7 @@ class FastFunctional(AbstractReducedFunctional):
     @contextmanager
     def _context(self, event: str) -> Iterator[None]:
         with (
+            together(self.comm),
             stop_annotating(),
             set_working_tape(self.rf.tape),
             np.errstate(all="ignore"),  # overflow at a wild trial point is found by value
@@ -255,6 +270,14 @@ class FastFunctional(AbstractReducedFunctional):
             numerical_failures(),
         ):
             yield
+
+    def _call(self, callback: Callable[..., Any], *arguments: Any) -> Any:
+        """If one of the user's callbacks fails on some ranks, the others must not go on."""
+        with together(self.comm) if self._is_watched else nullcontext():
+            return callback(*arguments)
+
+    def _point_for_callbacks(self) -> Any:
+        return self._is_watched and self.controls.delist([c.tape_value() for c in self.controls])
 
     def _seeds(self, weights: Sequence[Any]) -> list[Any]:
         return [v.unwrap(w) for v, w in zip(self._program.targets[1:], weights, strict=True)]
@@ -296,20 +319,21 @@ class FastFunctional(AbstractReducedFunctional):
                 for v in results
                 if not is_a(nodes[v].checkpoint, "DelegatedFunctionCheckpoint")
             )
+        self._watch.note_checkpoints()
 
     def _replay_stock_tape(self) -> None:
         """Only pyadjoint can fill the snapshots of its own schedule."""
         if not self._sweeps.can_store:
             return
         rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
+        self.work.evaluations += 1
         try:
             with numerical_failures():
                 rf([variable.wrap(variable.value) for variable in self._program.controls])
         except (EvaluationError, *UNSUPPORTED) as error:
-            warnings.warn(
+            warn(
                 f"pyadjoint could not replay its tape at the result ({error!r}). The result "
-                "stands, but call rf there before you use the tape.",
-                stacklevel=2,
+                "stands, but call rf there before you use the tape."
             )
 
 

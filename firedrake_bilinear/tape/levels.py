@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import firedrake as fd
 from pyadjoint import Tape, stop_annotating
 
 from .history.operands import is_solve
+from .history.options import is_linear_solver, solver_parameters
 from .history.record import OVERWRITTEN, schedule_of
 from .history.timeline import blocks_moved_by
 
@@ -23,16 +23,20 @@ class GuidedTape(Tape):
     ``guesses`` are the :func:`taped_solutions` of the same model on a coarser mesh.
     """
 
-    def __init__(self, guesses: Sequence[Any], transfer: Transfer) -> None:
+    def __init__(self, guesses: Sequence[Any], transfer: Transfer | None) -> None:
         super().__init__()
         self.guesses, self._transfer = list(guesses), transfer
         self._unknowns: set[int] = set()
+
+    @property
+    def has_guided(self) -> bool:
+        return bool(self._unknowns)
 
     def add_block(self, block: Any) -> Any:
         if self.guesses and _has_guess(block) and id(block.func) not in self._unknowns:
             self._unknowns.add(id(block.func))
             guess, space = self.guesses.pop(0), block.func.function_space()
-            if guess is not None and guess.ufl_element() == space.ufl_element():
+            if self._transfer and guess is not None and guess.ufl_element() == space.ufl_element():
                 with stop_annotating():
                     if (finer := self._transfer(guess, space)) is not None:
                         block.func.assign(finer)
@@ -82,10 +86,6 @@ def _has_guess(block: Any) -> bool:
     """Whether the block solves F == 0 in such a way that its start is no part of the answer."""
     if not is_solve(block) or len(block.lhs.arguments()) != 1:
         return False
-    solver = getattr(block, "_ad_solvers", {}).get("forward_nlvs")
-    given = block.forward_kwargs
-    parameters = given.get("solver_parameters") or {}
+    parameters = solver_parameters(block)
     is_fixed = parameters.get("snes_type") == "ksponly" or "snes_convergence_test" in parameters
-    return not (
-        is_fixed or given.get("nullspace") or isinstance(solver, fd.LinearVariationalSolver)
-    )
+    return not (is_fixed or block.forward_kwargs.get("nullspace") or is_linear_solver(block))

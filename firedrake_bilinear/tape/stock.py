@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import firedrake as fd
@@ -13,15 +14,18 @@ from pyadjoint.enlisting import Enlist
 
 from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.errors import InputError, OptimisationError
+from firedrake_bilinear.ranks import together
 
+from .ensemble import team_of
+from .guards.data import DataWatch
 from .guards.findings import Findings
 from .guards.stock_audit import StockAudit
 from .history.graph import upstream
-from .history.hazards import refuse_idle_constraints, refuse_lost_solutions
-from .history.observation import Observation
 from .history.operands import is_a
+from .history.options import KSP_RTOL, solver_error
 from .history.record import meshes_kept, schedule_of
 from .history.timeline import Timeline
+from .observe.observation import Observation
 from .release import is_known_release
 from .solve.failures import (
     UNSUPPORTED,
@@ -37,7 +41,7 @@ class StockFunctional:
     """The user's ``rf``, with the methods that the optimiser expects of the fast tape."""
 
     runs_stock_blocks = True
-    notice, spread_over, recomputes = "", None, False
+    notice, recomputes = "", False
 
     def __init__(self, rf: Any, reason: str, observations: Sequence[Observation] = ()) -> None:
         self.rf, self.controls = rf, rf.controls
@@ -46,19 +50,15 @@ class StockFunctional:
         self._local = getattr(rf, "local_reduced_functional", rf)
         self._tape = getattr(self._local, "tape", None)
         self._blocks = list(self._tape.get_blocks()) if self._tape else []
-        self.comm = fd.COMM_WORLD
+        self._team = team_of(rf)
         self._meshes: list[Any] = []  # the block variables of those that no control moves
         self._accepted: Any = None
         self._current: Any = None
         self._has_adjoint, self._adj_input = False, 1.0
         #: Why ``hessian`` cannot be trusted, if it cannot.
         self.hessian_fault = None
-        #: Whether this member of an ensemble is the one that prints and saves.
-        self.is_leader = True
         if is_a(rf, "EnsembleReducedFunctional"):
             self.hessian_fault = "an EnsembleReducedFunctional has no Hessian"
-            self.is_leader = rf.ensemble.ensemble_comm.rank == 0
-            self.spread_over = None if rf.scatter_control else rf.ensemble.global_comm
         elif schedule_of(self._tape):
             self.hessian_fault = "a tape with a checkpoint schedule has no valid Hessian"
         if observations and not (isinstance(rf, ReducedFunctional) and self._local is rf):
@@ -67,11 +67,15 @@ class StockFunctional:
         self.timeline: Timeline | None = None
         self.findings, self.unused_controls = Findings(), []
         self._audit: StockAudit | None = None
+        self._watch: DataWatch | None = None
+        self._is_used = False
         if isinstance(self._local, ReducedFunctional):
             if not isinstance(self._local.functional, float):
                 raise InputError("The functional must be a number, such as assemble() of a 0-form.")
             try:
-                self.unused_controls = self._inspect(observations)
+                with together(self._team.members, math.inf):
+                    self.unused_controls = self._inspect(observations)
+                self._check_data()
             except OptimisationError:
                 raise
             except UNSUPPORTED as error:
@@ -86,7 +90,8 @@ class StockFunctional:
                 ) from error
 
     def __call__(self, values: Any) -> float:
-        self.work.evaluations += 1
+        self._count()
+        self._is_used = True
         self._current, self._has_adjoint = None, False
         with self._sweep():
             invalidate_jacobians(self._blocks)
@@ -107,7 +112,8 @@ class StockFunctional:
                 False,
             )
 
-    def derivative(self, adj_input: float = 1.0) -> Any:
+    def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
+        assert not apply_riesz
         self._return_to_point()
         with self._sweep():
             if self._lagrangian:
@@ -138,7 +144,9 @@ class StockFunctional:
 
     def refresh(self) -> None:
         self._accepted = self._current = None
-        self.work = Work()
+        if self._is_used:  # the first solve bears the cost of the guards
+            self.work = Work()
+        self._check_data()
 
     def publish(self) -> None:
         self.restore()
@@ -148,6 +156,15 @@ class StockFunctional:
 
     def set_accuracy(self, **allowed: Any) -> None:
         """The stock tape solves to the user's tolerances."""
+
+    def total(self, value: float, near: float) -> float:
+        """The functional, where the user's model returns ``value``."""
+        return value * getattr(self.rf, "scale", 1.0)
+
+    def solver_error(self) -> float:
+        with suppress(*UNSUPPORTED):
+            return max(map(solver_error, self._blocks))
+        return KSP_RTOL
 
     def last_solve(self) -> tuple[Any, Any]:
         return None, None
@@ -170,15 +187,24 @@ class StockFunctional:
     def release(self) -> None:
         """The stock tape owns its solvers."""
 
+    def _count(self) -> None:
+        self.work.evaluations += 1
+
+    def _check_data(self) -> None:
+        self.findings.changes = self._watch.changes() if self._watch else []
+        self.findings.pool(self._team.members)
+
     def _return_to_point(self) -> None:
         if self._current is None and self._accepted is not None:
             self(self._accepted)
             self.accept()
 
     @contextmanager
-    def _sweep(self) -> Iterator[None]:
+    def _sweep(self, whole: bool = True) -> Iterator[None]:
+        """Unless ``whole``, it involves only this member of an ensemble."""
         # Solver blocks read the replay count of the working tape, whichever tape they are on.
         with (
+            together(self._team.world if whole else self._team.comm),
             stop_annotating(),
             set_working_tape(self._tape),
             numerical_failures(),
@@ -190,9 +216,7 @@ class StockFunctional:
         """Run the guards, and return the controls that J ignores."""
         controls = [control.block_variable for control in self.controls]
         timeline = self.timeline = Timeline(self._local, observations)
-        refuse_idle_constraints(timeline)
-        self.comm = timeline.comm
-        refuse_lost_solutions(timeline)
+        self.findings = Findings.of(timeline)
         nodes = {
             n
             for b in timeline.needed
@@ -203,9 +227,10 @@ class StockFunctional:
         self._meshes = [node for node in nodes if id(node.output) not in shaped]
         if self._local is self.rf and not timeline.moved & set(timeline.targets):
             return list(range(len(controls)))
-        self._audit = StockAudit(self._local, timeline)
-        with self._sweep():
+        self._audit = StockAudit(self._local, timeline, self._count)
+        with self._sweep(whole=False):
             self._audit.run(self.findings)
+        self._watch = DataWatch(timeline)
         if self._local is not self.rf:
             return []  # another member of the ensemble may use them
         blocks = upstream(

@@ -11,8 +11,8 @@ from pyadjoint import AdjFloat
 from firedrake_bilinear.arrays import read, write
 from firedrake_bilinear.errors import InputError
 
-from .history.observation import Observation
 from .history.record import schedule_of
+from .observe.observation import Observation
 
 
 class StockLagrangian:

@@ -76,7 +76,6 @@ def test_bad_constraints_are_refused_before_any_solve():
         ("assemble", (u * dx, 0)),
         ("interpolate", (2 * u, 0)),
         ("needs a lower limit", (mean,)),
-        ("depend on", (assemble(Function(V) * dx), 0)),
         ("not on the functional's tape", (Function(V), 0)),
         ("constraint 0", (mean, 1, 0)),
         ("NaN", (mean, np.nan)),
@@ -100,7 +99,8 @@ def test_the_certificate_looks_only_along_the_constraint():
     solver = SemismoothNewtonSolver(problem)
     solver.solve()
     certificate = solver.certify()
-    assert certificate and certificate.smallest_curvature == pytest.approx(1, rel=1e-3)
+    assert certificate.is_strict_local_minimum
+    assert certificate.smallest_curvature == pytest.approx(1, rel=1e-3)
 
 
 def test_feasibility_is_printed_and_plotted(capsys):

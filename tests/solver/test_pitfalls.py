@@ -1,7 +1,7 @@
 """Inputs that break optimisers on pyadjoint."""
 
 import gc
-import resource
+import re
 
 import models
 import numpy as np
@@ -9,6 +9,7 @@ import pytest
 from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.adjoint import *
+from firedrake.petsc import PETSc
 from models import assert_close, entries, factorisations, number, smooth, solver_for, square
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
@@ -20,6 +21,7 @@ from firedrake_bilinear import (
     SemismoothNewtonSolver,
     semismooth_newton,
 )
+from firedrake_bilinear.tape.solve.assembled_jacobian import AssembledJacobian
 
 
 def test_a_solver_object_takes_new_boundary_values():
@@ -295,20 +297,34 @@ def test_a_block_without_second_derivatives_gets_differences():
     assert entries(result.control) == pytest.approx(2, abs=1e-8)
 
 
-def test_memory_stays_flat_over_many_solves():
-    rf = models.example(48)
-    start = smooth(rf, 0, 1)
+def live_petsc_objects(path):
+    """The matrices, vectors and solvers that PETSc's log has seen made and not destroyed."""
+    gc.collect()
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    viewer = PETSc.Viewer().createASCII(str(path))
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    kinds = "Matrix|Vector|Krylov Solver|Preconditioner|Index Set"
+    rows = re.findall(rf"^ *(?:{kinds}) +(\d+) +(\d+)", path.read_text(), re.MULTILINE)
+    return sum(int(made) - int(destroyed) for made, destroyed in rows)
 
-    def resident_after(solves):
+
+@pytest.mark.parametrize("leaks", [False, True])
+def test_memory_stays_flat_over_many_solves(leaks, monkeypatch, tmp_path):
+    rf, leaked = models.example(8), []
+    start = smooth(rf, 0, 1)
+    if leaks:  # to show that the count would notice
+        monkeypatch.setattr(AssembledJacobian, "destroy", lambda self: leaked.append(self._ksp))
+
+    def alive_after(solves):
         for _ in range(solves):
             rf.controls[0].update(start)
             semismooth_newton(rf, -1, 1, {"quiet": True})
-        gc.collect()
-        with open("/proc/self/statm") as statm:
-            return int(statm.read().split()[1]) * resource.getpagesize()
+        return live_petsc_objects(tmp_path / "log.txt")
 
-    settled = resident_after(8)
-    assert resident_after(25) - settled < 5e6  # one leaked factorisation a solve would be 25 MB
+    settled = alive_after(2)
+    growth = alive_after(5) - settled
+    assert growth >= 5 if leaks else growth <= 0
 
 
 def test_a_hessian_that_is_close_to_nu_only_on_smooth_controls():

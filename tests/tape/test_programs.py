@@ -12,7 +12,7 @@ from firedrake_bilinear import FastReducedFunctional, InputError, semismooth_new
 QUIET = {"quiet": True}
 
 
-@pytest.mark.filterwarnings("error::UserWarning:firedrake_bilinear", "error::UserWarning:judge")
+@pytest.mark.filterwarnings("error::UserWarning:test_programs", "error::UserWarning:judge")
 @pytest.mark.parametrize("name", RIGHT)
 def test_a_program_is_right(name):
     model = RIGHT[name]

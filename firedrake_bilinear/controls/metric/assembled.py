@@ -44,10 +44,12 @@ class AssembledMetric(Metric):
         tikhonov: list[float],
         rows: Any,
         description: str,
+        work: Any,
         reassemble: Callable[[], Any] | None = None,
     ) -> None:
         super().__init__(space, box, tikhonov)
         self.description, self._reassemble = description, reassemble
+        self._work = work  # which counts the factorisations
         self._solvers: list[_BlockSolver] = []
         edge = max(
             f.space.dim() ** (1 / max(f.space.mesh().topological_dimension, 1))
@@ -64,7 +66,7 @@ class AssembledMetric(Metric):
     def solve(self, b: Array, nodes: Mask) -> Array:
         # One factorisation is kept for all the free nodes, and one for the latest other mask.
         if not self._solvers:
-            self._solvers = [_BlockSolver(self._matrix, self.space) for _ in range(2)]
+            self._solvers = [_BlockSolver(self._matrix, self.space, self._work) for _ in range(2)]
         solver = self._solvers[self.space.any(nodes != self.free)]
         with PETSc.Log.Event("BilinearMetric"):
             solver.restrict_to(nodes)
@@ -117,8 +119,8 @@ class AssembledMetric(Metric):
 class _BlockSolver:
     """Solves with the block of ``matrix`` on a mask. The pattern and its ordering are kept."""
 
-    def __init__(self, matrix: Any, space: ControlSpace) -> None:
-        self._whole, self._space = matrix, space
+    def __init__(self, matrix: Any, space: ControlSpace, work: Any) -> None:
+        self._whole, self._space, self._work = matrix, space, work
         self._nodes: Mask | None = None
         self._ksp: Any = None
 
@@ -133,6 +135,7 @@ class _BlockSolver:
         self._block.setDiagonal(self._whole.getDiagonal())
         self._block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._nodes = None
+        self._work.factorisations += self._options["pc_type"] != "gamg"
         try:
             with self._manager.inserted_options():
                 is_definite = set_up_preconditioner(self._ksp.pc, self._options)

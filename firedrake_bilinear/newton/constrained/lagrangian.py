@@ -54,6 +54,9 @@ class Lagrangian(Objective):
         self._is_weighed = True
         return gradient
 
+    def gradient_of_cost(self) -> Array:
+        return self.transposed(np.zeros_like(self.multipliers), 1.0)
+
     def transposed(self, multipliers: Array, weight: float = 0.0) -> Array:
         """Aᵀ``multipliers``, and ``weight`` times ∇J, from one adjoint sweep."""
         taped, external = self._split(multipliers)
@@ -124,11 +127,9 @@ class Lagrangian(Objective):
             self.space,
             self._split(self.multipliers)[1] if self._external else np.zeros(0),
         )
-        if not weights.any() or all(c.is_linear for c in self._external) or not space.any(v != 0):
+        if not weights.any() or all(c.is_linear for c in self._external):
             return 0.0
-        size = space.magnitude(self.centre, self.box.upper - self.box.lower)
-        length = DIFFERENCE_STEP / space.max(np.abs(v) / size)
-        return (
-            space.riesz(weights @ (self._rows_at(self.centre + length * v) - self._external_rows()))
-            / length
+        rows = self._external_rows()
+        return self._slope(
+            lambda u: space.riesz(weights @ (self._rows_at(u) - rows)), v, DIFFERENCE_STEP
         )

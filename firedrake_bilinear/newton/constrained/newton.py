@@ -14,7 +14,7 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.newton import thresholds
-from firedrake_bilinear.newton.iteration import Dual, Geometry, Iterate
+from firedrake_bilinear.newton.iteration import Dual, Geometry, Infeasible, Iterate
 from firedrake_bilinear.newton.learning import LearningNewton
 from firedrake_bilinear.newton.model.memory import orthonormalising
 from firedrake_bilinear.newton.model.point import ModelStep
@@ -26,6 +26,7 @@ from .lagrangian import Lagrangian
 from .restoration import Restoration
 from .rows import Rows
 from .subproblem import Solution, Subproblem
+from .tolerances import ConstraintTolerances
 
 
 class Unreachable(Exception):
@@ -48,18 +49,24 @@ class ConstrainedNewton(LearningNewton):
         super().__init__(objective, geometry, tolerance)
         self.limits, self._geometry = objective.limits, geometry
         self._rows = Rows(objective, geometry.rows)
-        groups = len(self.limits.names)
+        groups = self.limits.groups
         self._prices = np.zeros(groups)
         #: How far a unit multiplier moves each group, and ρ in the reciprocal of that.
         self._compliance, self._stiffness = np.zeros(groups), thresholds.FIRST_STIFFNESS
-        self._sizes = np.zeros(groups)
+        self.allowed = ConstraintTolerances(objective, tolerance)
         self._linearised_at: Array | None = None
         #: A shift would slow the convex directions too, so a concave model is curbed by a radius.
         self._radius = math.inf
         self._linearise()
 
     def iterates(self, start: Iterate) -> Iterator[Iterate]:
-        now, is_shown = start, False
+        now, is_shown, values = start, False, self.objective.values
+        lasting = self.limits.violation(values) * self.limits.is_unreached
+        if broken := self.limits.describe(lasting, self.allowed.of_entries(values)):
+            yield start
+            raise Infeasible(
+                f"no feasible point exists: the model violates {broken}, which no control reaches"
+            )
         while True:
             try:
                 for count, now in enumerate(super().iterates(now)):  # noqa: B020
@@ -83,18 +90,15 @@ class ConstrainedNewton(LearningNewton):
         violation = float(limits.largest(limits.violation(values)).max())
         return replace(at, residual=residual, dual=Dual(values, multipliers, violation))
 
-    def allowed(self, values: Array) -> Array:
-        """The tolerance of each group, in its own units."""
-        return self.tolerance.of_constraints(np.maximum(self.limits.sizes(values), self._sizes))
-
     def infeasibility(self, violation: Array, values: Array) -> float:
-        return float(np.max(self.limits.largest(violation) / self.allowed(values)))
+        """The largest violation, with each entry in units of its own tolerance."""
+        return self.limits.space.max(np.abs(violation) / self.allowed.of_entries(values))
 
     def critical_subspace(self, nodes: Mask) -> Callable[[Array], Array]:
         """A constraint whose multiplier is nearly zero may be left, so it does not restrict."""
         limits, objective = self.limits, self.objective
         push = np.abs(self._compliance[limits.group] * objective.multipliers)
-        is_binding = (push > 10 * self.allowed(objective.values)[limits.group]) | (
+        is_binding = (push > 10 * self.allowed.of_entries(objective.values)) | (
             limits.lower == limits.upper
         )
         rows = Rows(objective, capacity=0)
@@ -126,19 +130,17 @@ class ConstrainedNewton(LearningNewton):
         rows.renew()
         rows.fetch(limits.is_number)
         self.memory.set_shift(0.0)
-        ones, reach = np.ones(limits.space.size), np.zeros(len(limits.names))
+        ones, reach = limits.is_limited.astype(float), np.zeros(limits.groups)
         for group, volume in enumerate(limits.sums(ones)):
+            if not volume:
+                continue
             unit = ones * (limits.group == group)
             normal = (objective if rows.missing(unit > 0) else rows).transposed(unit)
             self._compliance[group] = (
                 self.space.dot(normal, self.gauge.solve(normal, self.metric.free)) / volume
             )
             reach[group] = self.space.dot(np.abs(normal), np.abs(objective.centre)) / volume
-        # A quantity that is zero by cancellation has the size of its terms.
-        self._sizes = np.maximum(
-            reach,
-            thresholds.SHARE_OF_LARGEST * np.maximum(self._sizes, limits.sizes(objective.values)),
-        )
+        self.allowed.measure(reach)
 
     def _minimise_model(self, now: Iterate, safeguard: Safeguard, forcing: float) -> ModelStep:
         self.objective.functional.set_accuracy(hessian=thresholds.CONSTRAINED_ACCURACY)
@@ -292,7 +294,7 @@ class ConstrainedNewton(LearningNewton):
         # The model's constraints are met only to their tolerance.
         return (
             super()._rounding(now)
-            + float(self._prices @ self.allowed(now.dual.values)) * thresholds.INNER_SHARE
+            + float(self._prices @ self.allowed.of_groups(now.dual.values)) * thresholds.INNER_SHARE
         )
 
     def _overruling_residual(self, now: Iterate, progress: Progress, change: float) -> float:

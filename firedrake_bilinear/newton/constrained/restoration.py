@@ -74,7 +74,7 @@ class Restoration(SafeguardedNewton):
     def _begin(self, u: Array) -> Iterate:
         """Scale the cost so that its Newton step is far shorter than a gradient step."""
         objective, limits, space = self.objective, self.limits, self.space
-        self._weights = self._main.allowed(objective.values)[limits.group] ** -2.0
+        self._weights = self._main.allowed.of_groups(objective.values)[limits.group] ** -2.0
         size = space.magnitude(u, self.box.upper - self.box.lower)
         if not space.any(
             objective.transposed(self._weights * limits.violation(objective.values)) != 0
@@ -110,16 +110,9 @@ class Restoration(SafeguardedNewton):
 
     def _verdict(self) -> str:
         limits, values = self.limits, self.objective.values
-        violations = limits.largest(limits.violation(values))
-        excess = violations / self._main.allowed(values)
-        worst = [
-            f"{limits.names[i]} by {violations[i]:.3g}"
-            for i in np.argsort(-excess)
-            if excess[i] > 1
-        ]
+        worst = limits.describe(limits.violation(values), self._main.allowed.of_entries(values))
         return (
-            "no feasible point was found. The least infeasible one violates "
-            f"{' and '.join(worst[:5])}. "
+            f"no feasible point was found. The least infeasible one violates {worst}. "
             "Widen the limits or the bounds, or start from another control"
         )
 

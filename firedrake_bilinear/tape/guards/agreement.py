@@ -5,12 +5,18 @@ from __future__ import annotations
 import math
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.tape.history.hazards import loosest_tolerance
 from firedrake_bilinear.tape.history.operands import is_a
+from firedrake_bilinear.tape.history.options import (
+    KSP_RTOL,
+    SNES_RTOL,
+    loosest_tolerance,
+    number_in,
+)
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.solve.failures import numerical_failures
@@ -21,8 +27,8 @@ from .slopes import scatter
 ROUNDING_OF_STEP, ROUNDING_OF_EQUATION = 1e-10, 1e-12
 #: How far a true residual may exceed the tolerance that its solver believed to have met.
 MARGIN = 100
-#: Firedrake's relative tolerances for Newton's method and for a linear solver.
-SNES_RTOL, KSP_RTOL = 1e-8, 1e-7
+#: With fewer entries, two ways of rounding may agree in all of them by chance.
+FEWEST_ENTRIES = 8
 
 
 def reproduces(step: Step, recorded: Array, slack: float) -> bool:
@@ -46,7 +52,7 @@ def reproduces(step: Step, recorded: Array, slack: float) -> bool:
             variable.value = values
 
 
-def satisfies(step: SolveStep, y: Array) -> bool:
+def satisfies(step: SolveStep, y: Array, may_solve: bool = True) -> bool:
     """Whether ``y`` is what the user's solver would accept. As a rule this takes no solve."""
     equation = step.equation
     norm, given = equation.layout.norm, equation.options.parameters
@@ -57,7 +63,7 @@ def satisfies(step: SolveStep, y: Array) -> bool:
     first = norm(step.defect(step.start_as_taped()))
     solver, rtol = ("ksp", KSP_RTOL) if equation.options.takes_one_step else ("snes", SNES_RTOL)
     asked = max(
-        float(given.get(f"{solver}_rtol", rtol)) * first, float(given.get(f"{solver}_atol", 0))
+        number_in(given, f"{solver}_rtol", rtol) * first, number_in(given, f"{solver}_atol", 0.0)
     )
     if size <= max(asked, min(MARGIN * asked, 1e-6 * first)):
         return True
@@ -66,7 +72,7 @@ def satisfies(step: SolveStep, y: Array) -> bool:
     shaken = step.defect(y * (1 + 1e-6 * equation.linearisation.probe))
     if size <= ROUNDING_OF_EQUATION * norm(shaken - defect) / 1e-6:
         return True
-    if equation.options.skips_newton_test or is_a(step.block, "ProjectBlock"):
+    if not may_solve or equation.options.skips_newton_test or is_a(step.block, "ProjectBlock"):
         return False
     # A preconditioned norm, or a right-hand side outside the range, can leave any residual.
     try:
@@ -92,3 +98,24 @@ def is_loose_projection(step: SolveStep, y: Array) -> bool:
         if norm(equation.free(read(fd.assemble(form)))) < 0.01 * size:
             return False
     return True
+
+
+def is_lumped_projection(step: SolveStep, y: Array) -> bool:
+    """Whether ``y`` came from a mass lumped by row sums, although it is the true projection too.
+
+    That is so for a uniform source. The rounding in ``y`` still tells which sums gave it.
+    """
+    equation, block = step.equation, step.block
+    norm, ones = equation.layout.norm, np.ones(y.size)
+    if not norm(y) or equation.bcs or equation.space.dim() < FEWEST_ENTRIES:
+        return False
+    load = -step.defect(0 * y)
+    if norm((step.defect(ones) + load) * y - load) > ROUNDING_OF_EQUATION * norm(load):
+        return False
+    is_copy = any(f.function_space() == equation.space for f in block.rhs.coefficients())
+    if equation.linearisation.diagonal(equation.linearisation.apply) is not None:
+        return False
+    source = fd.assemble(ufl.replace(block.rhs, equation.template.placeholders))
+    sums = fd.assemble(block.lhs, mat_type="aij").petscmat.getRowSum().array
+    is_uniform_copy = is_copy and equation.layout.sum(y != y[:1]) == 0
+    return not is_uniform_copy and equation.layout.sum(read(source) * (1 / sums) != y) == 0

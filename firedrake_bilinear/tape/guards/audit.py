@@ -15,9 +15,16 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import FIELDS, Array, read
 from firedrake_bilinear.errors import EvaluationError, InputError
-from firedrake_bilinear.tape.history.hazards import loosest_tolerance, overwritten_input
+from firedrake_bilinear.tape.history.hazards import overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
-from firedrake_bilinear.tape.history.record import FIRST_VALUES, OVERWRITTEN, PINNED, checkpoint_of
+from firedrake_bilinear.tape.history.options import loosest_tolerance
+from firedrake_bilinear.tape.history.record import (
+    AUDITED,
+    FIRST_VALUES,
+    OVERWRITTEN,
+    PINNED,
+    checkpoint_of,
+)
 from firedrake_bilinear.tape.read.program import Program
 from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
@@ -25,9 +32,16 @@ from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
-from .agreement import MARGIN, ROUNDING_OF_STEP, is_loose_projection, reproduces, satisfies
+from .agreement import (
+    MARGIN,
+    ROUNDING_OF_STEP,
+    is_loose_projection,
+    is_lumped_projection,
+    reproduces,
+    satisfies,
+)
 from .evidence import Evidence, before_update
-from .findings import Findings, not_as_run, perhaps_changed, was_ever_written
+from .findings import UNCHECKED, Findings, not_as_run, perhaps_changed, was_ever_written
 from .slopes import LOOSE, one_of_each, scatter, step_error, wrong_derivative
 
 #: The relative error that default solver tolerances leave in values that had to be computed again.
@@ -42,6 +56,8 @@ class _Hearing:
     objections: list[tuple[Step, frozenset[Variable]]] = field(default_factory=list)
     #: Data whose steps do not give what the user's Functions hold.
     amended: dict[Any, Array] = field(default_factory=dict)
+    #: The same, where they were not amended.
+    outdated: set[Any] = field(default_factory=set)
 
 
 class Audit:
@@ -62,7 +78,10 @@ class Audit:
         self._essential = set(program.essential)
         read_by_essential = {variable for step in program.essential for variable in step.inputs}
         self._lost = [
-            v for v, leaf in self._leaves.items() if leaf.is_lost and v in read_by_essential
+            v
+            for v, leaf in self._leaves.items()
+            if leaf.is_lost and v in read_by_essential
+            if self._timeline.first_value(leaf.item) is None
         ]
         self._changeable = set(filter(self._may_change, self._givens))
         self._unread = _entries_that_no_step_reads(program)
@@ -72,11 +91,16 @@ class Audit:
             self._slack = min(max(REPLAY_SLACK, MARGIN * loosest), 0.5)
         #: Whether some results were found to be data, so that the program must be read again.
         self.has_pinned = False
+        #: The data that the user has replaced on the tape, and those replaced beside it.
+        self.updated: set[Any] = set()
+        self.outdated: set[Any] = set()
 
     def run(self) -> None:
         if any(value is None for value in self._evidence.controls.values()):
             for variable in self._lost:
                 self._refuse_lost(variable)
+            if self._timeline.targets[0] not in AUDITED:
+                self._findings.doubt(UNCHECKED)
             return
         hearing = self._hear(
             self._givens, tested=one_of_each(s for s in self._essential if isinstance(s, BlockStep))
@@ -91,6 +115,7 @@ class Audit:
         if hearing.amended and not self._findings.faults:
             PINNED.update(hearing.amended)
             self.has_pinned = True
+        self.outdated = set() if hearing.objections else hearing.outdated
         is_borne_out = cache(partial(self._is_borne_out, hearing))
         for step, givens in hearing.objections:
             if self._findings.faults.get("replay"):
@@ -144,10 +169,15 @@ class Audit:
             hint = None if evidence.is_complete else evidence.hints.get(output)
             if hint is None:
                 step.forward()
+            elif isinstance(step, SolveStep) and satisfies(step, hint, may_solve=False):
+                output.value = hint
+                hearing.agreed.add(step)
             elif reproduces(step, hint, self._slack):
                 hearing.agreed.add(step)
             elif amend and not step.active and output.layout:
                 output.value = hearing.amended[self._nodes[output]] = hint
+            else:
+                hearing.outdated.add(self._nodes[output])
             return False
         if self._agrees(step, recorded):
             hearing.agreed.add(step)
@@ -158,7 +188,10 @@ class Audit:
 
     def _agrees(self, step: Step, recorded: Array) -> bool:
         if isinstance(step, SolveStep):
-            return satisfies(step, recorded)
+            is_projection = step.active and is_a(step.block, "ProjectBlock")
+            return satisfies(step, recorded) and not (
+                is_projection and is_lumped_projection(step, recorded)
+            )
         slack = self._slack
         if isinstance(step, BlockStep):
             slack = max(slack, REPLAY_SLACK, MARGIN * loosest_tolerance(step.block))
@@ -201,7 +234,8 @@ class Audit:
 
     def _judge(self, step: Step, suspects: list[Variable]) -> None:
         findings, block = self._findings, step.block
-        if any(self._was_changed(variable, step) for variable in suspects):
+        if changed := [variable for variable in suspects if self._was_changed(variable, step)]:
+            self.updated.update(self._nodes[variable] for variable in changed)
             return
         if suspects:
             if not any(text.startswith("The tape does not") for text in findings.doubts):
@@ -231,7 +265,8 @@ class Audit:
             "Write the projection with solve(), which records them."
         )
         is_known = all(variable.value is not None for variable in step.inputs)
-        if is_known and is_loose_projection(step, self._evidence.results[step.output]):
+        y = self._evidence.results[step.output]
+        if is_known and not is_lumped_projection(step, y) and is_loose_projection(step, y):
             self._findings.doubt(f"{message} It is solved exactly here.")
         else:
             self._findings.faults["replay"] = message

@@ -81,7 +81,7 @@ class Evidence:
                     if (
                         node
                         and node.output is written
-                        and self._timeline.is_first_reader(step.block, node)
+                        and self._timeline.first_reader(node) is step.block
                     ):
                         yield step, old, node
 

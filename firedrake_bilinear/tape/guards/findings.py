@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.errors import InputError, warn
+from firedrake_bilinear.tape.history.hazards import (
+    pruned_sources,
+    reassigned_constants,
+    refuse_lost_solutions,
+)
 from firedrake_bilinear.tape.history.operands import describe, name_of
 from firedrake_bilinear.tape.history.record import AUDITED
+from firedrake_bilinear.tape.history.timeline import Timeline
+from firedrake_bilinear.tape.observe.reach import check_reach
 
+from .numbers import frozen_numbers
 from .slopes import WRONG
 
 
@@ -20,6 +27,24 @@ class Findings:
 
     faults: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    #: Further doubts, which last only while the data stay as they are.
+    changes: list[str] = field(default_factory=list)
+    #: Those that need no record, and are found anew for each functional.
+    signs: list[str] = field(default_factory=list)
+    #: Those about what the user meant, which no run of the model can settle.
+    queries: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> Findings:
+        """What the order of the blocks shows, before any of them runs."""
+        refuse_lost_solutions(timeline)
+        checks = (pruned_sources, reassigned_constants, frozen_numbers)
+        signs = [doubt for check in checks for doubt in check(timeline)]
+        return cls(signs=signs, queries=check_reach(timeline))
+
+    @property
+    def all_doubts(self) -> tuple[str, ...]:
+        return (*self.queries, *self.signs, *self.doubts, *self.changes)
 
     def doubt(self, message: str) -> None:
         if message not in self.doubts:
@@ -32,12 +57,23 @@ class Findings:
         elif error and not is_loose:
             self.doubt(sentence)
 
-    def announce(self) -> None:
-        """Refuse a tape with a fault, and warn of each doubt."""
+    def refuse_faults(self) -> None:
         for message in self.faults.values():
             raise InputError(message)
-        for message in self.doubts:
-            warnings.warn(message, stacklevel=4)
+
+    def announce(self) -> None:
+        """Refuse a tape with a fault, and warn of each doubt."""
+        self.refuse_faults()
+        for message in self.all_doubts:
+            warn(message)
+
+    def pool(self, members: Any) -> None:
+        """Let all members of an ensemble know what each has found."""
+        every = members.allgather(self)
+        self.faults = {name: text for found in every for name, text in found.faults.items()}
+        for kind in ("queries", "signs", "doubts", "changes"):
+            texts = (text for found in every for text in getattr(found, kind))
+            setattr(self, kind, list(dict.fromkeys(texts)))
 
     def recall(self, nodes: Sequence[Any]) -> bool:
         """Take over the doubts about ``nodes``, and return whether all were audited before."""
@@ -66,8 +102,14 @@ def perhaps_changed(block: Any, items: Iterable[Any]) -> str:
     return (
         f"The tape does not reproduce {describe(block)} with the present value of {names}. That "
         "is as it should be if you changed it after taping. If not, the model did something "
-        "unrecorded, and the result is not its optimum: run check_tape(rf, model=...)."
+        "unrecorded, and the result is not its optimum. Give model= to have that settled."
     )
+
+
+UNCHECKED = (
+    "The tape could not be checked against your run, for it has been replayed and the control's "
+    "Function overwritten. Give model= to have the result verified."
+)
 
 
 def was_ever_written(item: Any) -> bool:

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 
 from firedrake.petsc import PETSc
 
-from firedrake_bilinear.tape.history.hazards import frozen_numbers
 from firedrake_bilinear.tape.history.record import preserved
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.read.program import Program
@@ -14,16 +13,19 @@ from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.solve.workspace import Workspace
 
 from .audit import Audit
+from .data import DataWatch
 from .findings import Findings
 
 
-def read_program(timeline: Timeline, workspace: Workspace) -> tuple[Program, Findings]:
-    program, findings = Program(timeline, workspace), Findings()
+def read_program(
+    timeline: Timeline, workspace: Workspace, findings: Findings
+) -> tuple[Program, DataWatch]:
+    program = Program(timeline, workspace)
     unrecorded = {*timeline.controls, *timeline.targets[1:]}
     nodes = [node for node in program.computed if node not in unrecorded]
     if findings.recall(nodes):
-        return program, findings
-    for message in (*program.doubts, *frozen_numbers(timeline)):
+        return program, DataWatch(timeline, outdated=())
+    for message in program.doubts:
         findings.doubt(message)
     runs_blocks = any(isinstance(step, BlockStep) for step in program.steps)
     with (
@@ -35,4 +37,5 @@ def read_program(timeline: Timeline, workspace: Workspace) -> tuple[Program, Fin
         audit = Audit(program, findings)
         audit.run()
     findings.remember(nodes)
-    return Program(timeline, workspace) if audit.has_pinned else program, findings
+    watch = DataWatch(timeline, audit.updated, audit.outdated)
+    return Program(timeline, workspace) if audit.has_pinned else program, watch

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,14 +10,12 @@ import firedrake as fd
 from pyadjoint import ReducedFunctional
 
 from firedrake_bilinear.arrays import FIELDS, Array, Layout, read
-from firedrake_bilinear.errors import EvaluationError, Unrecognised
-from firedrake_bilinear.tape.history.hazards import (
-    frozen_numbers,
-    loosest_tolerance,
-    refuse_wrong_replay,
-)
+from firedrake_bilinear.errors import EvaluationError, InputError, Unrecognised
+from firedrake_bilinear.tape.history.hazards import refuse_wrong_replay
 from firedrake_bilinear.tape.history.operands import is_a
+from firedrake_bilinear.tape.history.options import loosest_tolerance
 from firedrake_bilinear.tape.history.record import (
+    AUDITED,
     OVERWRITTEN,
     checkpoint_of,
     given_value,
@@ -36,14 +34,15 @@ from firedrake_bilinear.tape.solve.failures import (
     numerical_failures,
 )
 
-from .findings import Findings, not_as_run, perhaps_changed, was_ever_written
+from .findings import UNCHECKED, Findings, not_as_run, perhaps_changed, was_ever_written
 from .slopes import LOOSE, one_of_each, scatter, slope_error, step_error, wrong_derivative
 
 
 class StockAudit:
     """It replays the tape without the user's callbacks, and leaves every checkpoint as it was."""
 
-    def __init__(self, rf: Any, timeline: Timeline) -> None:
+    def __init__(self, rf: Any, timeline: Timeline, count: Callable[[], None]) -> None:
+        self._count = count  # an evaluation
         self._rf = ReducedFunctional(rf.functional, list(rf.controls), tape=rf.tape)
         self._timeline = timeline
         self._loosest = max(map(loosest_tolerance, timeline.needed), default=0.0)
@@ -52,6 +51,11 @@ class StockAudit:
     def run(self, findings: Findings) -> None:
         timeline = self._timeline
         for block in timeline.needed:
+            if is_a(block, "Excess"):
+                raise InputError(
+                    "On the stock tape a limit cannot depend on a control. Compute the quantity "
+                    "less its limit with annotation on, and limit that by zero."
+                )
             refuse_wrong_replay(block, timeline)
         nodes = [
             n
@@ -61,8 +65,6 @@ class StockAudit:
         ]
         if findings.recall(nodes):
             return
-        for message in frozen_numbers(timeline):
-            findings.doubt(message)
         with preserved(timeline.tape), suppress(EvaluationError), numerical_failures():
             point = taped_controls(self._rf)
             self._check_value(findings)
@@ -96,6 +98,7 @@ class StockAudit:
         )
 
     def _value(self) -> float:
+        self._count()
         invalidate_jacobians(self._timeline.needed)
         return float(self._rf([variable.wrap(variable.value) for variable in self._controls]))
 
@@ -104,6 +107,8 @@ class StockAudit:
         timeline, is_complete = self._timeline, is_as_recorded(self._timeline)
         is_moved = timeline.tape.recompute_count or any(n in OVERWRITTEN for n in timeline.controls)
         if is_moved and any(map(timeline.is_overwritten, timeline.controls)):
+            if timeline.targets[0] not in AUDITED:
+                findings.doubt(UNCHECKED)
             return
         # The run began at the values of the user's Functions or, before any replay, of the tape.
         taped = [read(given_value(node, timeline.tape)) for node in timeline.controls]
@@ -184,7 +189,8 @@ class StockAudit:
                 [variables[n] for n in group] for group in (nodes, block.get_outputs())
             )
             with suppress(Unrecognised):
-                yield BlockStep(block, inputs, [variable.active for variable in inputs], outputs)
+                computed = [variable.active for variable in inputs]
+                yield BlockStep(block, inputs, computed, outputs, self._timeline.comm)
 
 
 def _variable(node: Any) -> Variable:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Mapping
+import weakref
+from collections.abc import Container, Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_bilinear.arrays import FIELDS, Array, is_real, read
 from firedrake_bilinear.errors import InputError
 
 from .assemblers import assembly_options, solver_compiler
 from .operands import (
+    boundary_number,
     boundary_values,
     conditions,
     describe,
@@ -26,9 +26,15 @@ from .operands import (
     name_of,
     sources_in,
 )
+from .record import was_pruned
 from .timeline import Timeline
 
 _CANNOT_HELP = "and the fast tape cannot take this part of the tape over"
+_PRUNED = (
+    "optimize_tape() has dropped the steps that gave {}. That is right for data, but it also drops "
+    "steps that a control reaches through a Constant, a view or a DirichletBC. Leave that call "
+    "out: this solver skips what J does not need by itself."
+)
 
 
 def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
@@ -72,7 +78,7 @@ def _is_saved_too_late(block: Any, node: Any, timeline: Timeline) -> bool:
     """``assemble`` writes its result first, and only then saves what it has read."""
     is_data = node not in timeline.producer and node not in timeline.controls
     is_in_place = is_a(block, "AssembleBlock") and node.output is block.get_outputs()[0].output
-    return is_data and is_in_place and timeline.is_first_reader(block, node)
+    return is_data and is_in_place and timeline.first_reader(node) is block
 
 
 def _refuse_dropped_options(block: Any, timeline: Timeline) -> None:
@@ -102,6 +108,11 @@ def _refuse_stale_condition(block: Any, node: Any, timeline: Timeline) -> None:
         raise InputError(
             f"Firedrake does not record set_value() on a DirichletBC of {describe(block)}, "
             f"{_CANNOT_HELP}. Give the condition one Function, and assign() to that."
+        )
+    if boundary_number(node.output) in timeline.moved:
+        raise InputError(
+            f"Firedrake does not differentiate by the number in a DirichletBC of "
+            f"{describe(block)}, {_CANNOT_HELP}. assign() it to a Function, and use that."
         )
     value = node.checkpoint
     for item in sources_in(boundary_values(node.output)[0]):
@@ -157,87 +168,65 @@ def _sorted_entries(function: Any) -> Array:
     return np.sort(read(function))
 
 
-def frozen_numbers(timeline: Timeline) -> list[str]:
-    """Doubts about numbers that depend on a control, and that come back later as plain data."""
-    computed = {
-        abs(float(node.output)): node
-        for node in timeline.moved
-        if isinstance(node.output, float)
-        and node in timeline.producer
-        and len(f"{node.output:.13g}") > 10
-    }
-    seen: set[int] = set()  # a solver's forms come up at every step
-    for block in timeline.needed if computed else ():
-        for number in _plain_numbers(block, timeline, seen):
-            node = computed.get(abs(number))
-            if node and timeline.position[timeline.producer[node]] < timeline.position[block]:
-                return [
-                    f"The number {number:.6g} in {describe(block)} was computed from the control, "
-                    "but enters as a plain float, so the optimiser holds it fixed. If it should "
-                    'vary, assign() it to a Function in FunctionSpace(mesh, "R", 0) and use that.'
-                ]
-    return []
+def pruned_sources(timeline: Timeline) -> list[str]:
+    """``optimize_tape`` follows the listed dependencies alone, so it can drop a part of the model.
+
+    Nothing is left of a dropped step but its result. Refuse the tape if that looks like a state,
+    and doubt it otherwise.
+    """
+    orphans = list(_orphans(timeline)) if was_pruned(timeline.tape) else []
+    born = min(
+        (n.output.count() for n in timeline.controls if isinstance(n.output, FIELDS)), default=0
+    )
+    has_solves = any(is_solve(b) and b.get_outputs()[0] in timeline.moved for b in timeline.needed)
+    for item, is_listed in orphans:
+        is_state = _was_solved_for(item) and (item.count() > born or not has_solves)
+        if is_state or (isinstance(item, FIELDS) and not is_listed):
+            raise InputError(_PRUNED.format(repr(name_of(item))))
+    names = list(dict.fromkeys(repr(name_of(item)) for item, _ in orphans))
+    return [_PRUNED.format(", ".join(names[:5]))] if names else []
 
 
-def _plain_numbers(block: Any, timeline: Timeline, seen: set[int]) -> Iterator[float]:
-    for part in (
-        *expressions(block),
-        getattr(block, "expr", None),
-        *(v for bc in conditions(block) for v in boundary_values(bc)),
-    ):
-        if not (isinstance(part, ufl.Form) and id(part) in seen):
-            seen.update([id(part)] if isinstance(part, ufl.Form) else [])
-            yield from _literals(part)
-    for item in timeline.operands(block):
-        is_number = isinstance(item, fd.Constant) or is_real(item.function_space())
-        if is_number and timeline.moved.isdisjoint(timeline.source(item, block).nodes):
-            yield from read(item).tolist()
-    # Dividing J by its first value is common, and deliberate.
-    if not is_a(block, "AdjFloatExprBlock"):
-        for node in block.get_dependencies():
-            if isinstance(node.output, float) and node not in timeline.moved:
-                yield float(node.output)
+def _orphans(timeline: Timeline) -> Iterator[tuple[Any, bool]]:
+    """What the blocks read and a dropped one wrote, and whether they list it."""
+    for block in timeline.needed:
+        for item in timeline.operands(block):
+            is_known = timeline.source(item, block).nodes or timeline.assigned_values(item)
+            if not is_known and _was_taped(item):
+                yield item, False
+        for node in (
+            n for n in block.get_dependencies() if not isinstance(n.output, fd.DirichletBC)
+        ):
+            is_guess = is_solve(block) and node.output is block.func and not block.linear
+            is_computed = node.creation_timestep >= 0 or any(map(_was_taped, _components(node)))
+            if is_computed and not (
+                is_guess or node in timeline.producer or node in timeline.moved
+            ):
+                yield node.output, True
 
 
-def _literals(expression: Any) -> list[float]:
-    if isinstance(expression, ufl.FormSum):
-        return [
-            x for part in (*expression.components(), *expression.weights()) for x in _literals(part)
-        ]
-    if isinstance(expression, ufl.Form):
-        return [x for integral in expression.integrals() for x in _literals(integral.integrand())]
-    if isinstance(expression, ufl.core.expr.Expr):
-        found = traverse_unique_terminals(expression)
-        return [float(t) for t in found if isinstance(t, ufl.classes.FloatValue)]
-    return [expression] if isinstance(expression, float) else []
+def _was_solved_for(item: Any) -> bool:
+    """A solver needs its entries as a PETSc vector, which they then keep."""
+    return isinstance(item, FIELDS) and "_vec" in vars(item.dat)
 
 
-def loosest_tolerance(block: Any) -> float:
-    """Of those that the user gave to the solver of ``block``."""
-
-    def tolerances(parameters: Mapping[str, Any]) -> Iterator[float]:
-        for name, value in parameters.items():
-            if isinstance(value, Mapping):
-                yield from tolerances(value)
-            elif name.endswith(("rtol", "atol", "stol")):
-                yield float(value)
-
-    given = block.forward_kwargs.get("solver_parameters") if is_solve(block) else None
-    return max(tolerances(given or {}), default=0.0)
+def _was_taped(item: Any) -> bool:
+    """Whether it has had a block variable, which may be gone."""
+    return isinstance(item._block_variable._obj, weakref.ref)
 
 
-def refuse_idle_constraints(timeline: Timeline) -> None:
-    for seen, target in zip(timeline.observations, timeline.targets[1:], strict=True):
-        if target not in timeline.moved:
-            name = "a number" if isinstance(seen.quantity, float) else repr(seen.quantity.name())
-            is_taped = seen.node in timeline.producer
-            cause = (
-                "does not depend on the control" if is_taped else "is not on the functional's tape"
-            )
-            raise InputError(
-                f"The constraint on {name} {cause}. Compute it from the control with annotation "
-                "on, and make the Constraint after that."
-            )
+def _components(node: Any) -> list[Any]:
+    views = getattr(node.output, "__dict__", {}).get("_components", ())
+    return [view for view in views if view is not node.output]
+
+
+def reassigned_constants(timeline: Timeline) -> list[str]:
+    return [
+        f"The model sets the Constant {name!r}, which was assigned once more after J was computed. "
+        "The solver uses the value that the model saw. To change a Constant, assign to it with "
+        "annotation off, or after the solver has been made."
+        for name in sorted(map(name_of, timeline.reassigned))
+    ]
 
 
 def overwritten_input(block: Any) -> str:

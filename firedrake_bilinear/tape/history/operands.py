@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import AdjFloat
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_bilinear.arrays import FIELDS
@@ -89,6 +90,12 @@ def boundary_values(bc: Any) -> list[Any]:
     return values
 
 
+def boundary_number(bc: Any) -> Any:
+    """The block variable of the taped number that is the one value of ``bc``, if there is one."""
+    is_number = bc._ad_args[1:2] and isinstance(given := bc._ad_args[1], AdjFloat)
+    return given.block_variable if is_number and len(boundary_values(bc)) == 1 else None
+
+
 def _is_same(first: Any, second: Any) -> bool:
     zeros = isinstance(first, ufl.classes.Zero) and isinstance(second, ufl.classes.Zero)
     return bool(zeros or first is second or first == second)
@@ -97,6 +104,7 @@ def _is_same(first: Any, second: Any) -> bool:
 def describe(block: Any) -> str:
     """The operation, in words that a user can find in their script."""
     words = {
+        "Observation": "constraint",
         "ProjectBlock": "project",
         "GenericSolveBlock": "solve",
         "AssembleBlock": "assemble",

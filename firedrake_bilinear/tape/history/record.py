@@ -22,6 +22,8 @@ FIRST_VALUES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
 KEPT_ENTRIES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
 #: For the block variables of boundary conditions, the value that their solve saw.
 BOUNDARY_VALUES: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+#: For the blocks of solver objects, the preconditioning form that they drop, or ``None``.
+PRECONDITIONERS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 #: For the outputs of blocks that have been held against their record, the doubts that remained.
 AUDITED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 #: The block variables whose checkpoints this package has replaced.
@@ -46,6 +48,14 @@ def directory_of(tape: Any) -> str | None:
 
 def keeps_every_value(tape: Any) -> bool:
     return not (schedule_of(tape) or directory_of(tape))
+
+
+def was_pruned(tape: Any) -> bool:
+    """``optimize_tape`` makes new time steps, without the outputs that taping noted in each."""
+    step = next(filter(None, tape.timesteps), None)
+    if step is None or step._revised_adj_deps:
+        return False
+    return not any(node in step.adjoint_dependencies for node in step[0].get_outputs())
 
 
 def is_as_recorded(timeline: Timeline) -> bool:

@@ -11,21 +11,24 @@ import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
+import numpy as np
 
-from firedrake_bilinear.arrays import FIELDS
+from firedrake_bilinear.arrays import FIELDS, read
 
 from .graph import downstream, upstream
-from .observation import Observation
-from .operands import is_a, operands
+from .operands import boundary_number, conditions, is_a, operands
 from .storage import buffers, covers, overlaps
 
 #: Blocks that hand on what is in memory already. The others write.
 _VIEWS = ("SubfunctionBlock", "FunctionMergeBlock")
 _SKIPPED = ("MeshInputBlock", "MeshOutputBlock", "DirichletBCBlock")
+#: For the version of a Constant that the model used: its versions and its value at first sight.
+_AS_LEFT: WeakKeyDictionary[Any, tuple[int, list[float]]] = WeakKeyDictionary()
 
 
 class Source(NamedTuple):
@@ -46,8 +49,10 @@ class Source(NamedTuple):
 class Timeline:
     """``targets`` are the block variables of the functional and of each observation."""
 
-    def __init__(self, rf: Any, observations: Sequence[Observation] = ()) -> None:
-        self.tape, self.observations = rf.tape, list(observations)
+    def __init__(self, rf: Any, observations: Sequence[Any] = ()) -> None:
+        self.tape, self.observations, self.comm = rf.tape, list(observations), communicator(rf)
+        #: Whether every block is the model's, and none comes from the script around it.
+        self.is_whole_model = getattr(rf.tape, "is_whole_model", False)
         self.controls = controls = [control.block_variable for control in rf.controls]
         functional = rf.functional.block_variable
         self.targets = targets = [functional, *(seen.get_outputs()[0] for seen in observations)]
@@ -59,8 +64,9 @@ class Timeline:
         everything = [block for _, block in sorted(timed, key=_when)]
         self.position = {block: position for position, block in enumerate(everything)}
         self.producer = {node: block for block in everything for node in block.get_outputs()}
-        self._end = max(
-            self._time(target) for target in (functional, *(seen.node for seen in observations))
+        observed = (node for seen in observations for node in seen.get_dependencies())
+        self._end = (
+            math.inf if self.is_whole_model else max(map(self.time, (functional, *observed)))
         )
         self._operands = {block: operands(block) for block in everything}
         #: For each Function or Constant its versions, and for each array the writes to it.
@@ -73,24 +79,30 @@ class Timeline:
         given = set(controls)
         blocks = [b for b in everything if not is_a(b, *_SKIPPED) and given.isdisjoint(_outputs(b))]
         self._reads = {block: self._versions_read(block) for block in blocks}
-        moved = downstream(blocks, given, self._reads.__getitem__, _outputs)
+        moved = downstream(blocks, given, self.reads, _outputs)
         #: The block variables that depend on a control.
         self.moved = {*given, *(node for block in moved for node in block.get_outputs())}
         #: The blocks between the controls or the data and the targets, in order.
         self.blocks = upstream(blocks, targets, self._reads_or_keeps, _outputs)
-        needed = set(upstream(self.blocks, targets, self._reads.__getitem__, _outputs))
+        needed = set(upstream(self.blocks, targets, self.reads, _outputs))
         #: Those whose results are read, and not merely overwritten.
         self.needed = [block for block in self.blocks if block in needed]
         #: The other blocks that depend on a control, such as diagnostics.
         self.bystanders = [b for b in blocks_moved_by(recorded, controls) if b not in needed]
+        #: The Constants that the model set and used, and that were set again after its end.
+        self.reassigned: set[Any] = set()
         self._scripted = self._scripted_constants()
 
-    @cached_property
-    def comm(self) -> Any:
-        """The ranks that run the model."""
-        items = (node.output for node in (*self.controls, *self._first_reader))
-        kinds = (*FIELDS, fd.MeshGeometry)
-        return next((item.comm for item in items if isinstance(item, kinds)), fd.COMM_WORLD)
+    def reads(self, block: Any) -> list[Any]:
+        """The versions that ``block`` read, listed or not."""
+        return self._reads[block]
+
+    def time(self, event: Any) -> float:
+        """The position of a block, or of the block that gave a version."""
+        return self.position.get(self.producer.get(event, event), -1)
+
+    def precedes(self, first: Any, second: Any) -> bool:
+        return self.time(first) < self.time(second)
 
     def source(self, item: Any, block: Any) -> Source:
         """A Constant that the model does not itself change is data: the user may change it."""
@@ -105,27 +117,23 @@ class Timeline:
 
     def is_current(self, node: Any) -> bool:
         """Whether the user's Function still holds this version."""
-        item, time = node.output, self._time(node)
+        item, time = node.output, self.time(node)
         return item.block_variable is node and not self._foreign(item, time, math.inf)
 
     def is_overwritten(self, node: Any) -> bool:
         """Whether a later block writes to the memory of ``node``."""
-        writes = (
-            write for buffer in buffers(node.output) for write in self._writes.get(buffer, ())
-        )
-        return any(
-            time > self._time(node)
-            and later is not node
-            and (later.output is node.output or overlaps(later.output, node.output))
-            for time, later in writes
-        )
+        return self._is_written(node.output, node, math.inf)
+
+    def is_rewritten(self, item: Any, after: Any) -> bool:
+        """Whether the model itself writes to ``item``, ``after`` a block or a version."""
+        return self._is_written(item, after, self._end)
 
     def was_saved_late(self, node: Any) -> bool:
         """Whether a write through another view came before the checkpoint of ``node``."""
         reader = self._first_reader.get(node)
         if reader is None or node not in self.producer:
             return False
-        return bool(self._foreign(node.output, self._time(node), self.position[reader]))
+        return bool(self._foreign(node.output, self.time(node), self.position[reader]))
 
     def is_moved(self, item: Any) -> bool:
         """Whether the last value of a Function depends on a control."""
@@ -133,8 +141,12 @@ class Timeline:
             self._foreign(item, -1, math.inf)
         )
 
-    def is_first_reader(self, block: Any, node: Any) -> bool:
-        return self._first_reader.get(node) is block
+    def first_reader(self, node: Any) -> Any:
+        return self._first_reader.get(node)
+
+    def first_value(self, item: Any) -> Any:
+        """The entries of ``item`` before its first write, if the tape itself took note of them."""
+        return getattr(self.tape, "first_values", {}).get(id(item))
 
     def assigned_values(self, item: Any) -> list[Any]:
         """The versions of ``item`` that blocks wrote."""
@@ -146,7 +158,16 @@ class Timeline:
         return (own or self._foreign(item, -1, math.inf))[0]
 
     def is_assigned_afterwards(self, item: Any) -> bool:
-        return any(self._time(node) > self._end for node in self.assigned_values(item))
+        return any(self.time(node) > self._end for node in self.assigned_values(item))
+
+    def _is_written(self, item: Any, after: Any, end: float) -> bool:
+        return any(
+            self.time(after) < time <= end
+            and later is not after
+            and (later.output is item or overlaps(later.output, item))
+            for buffer in buffers(item)
+            for time, later in self._writes.get(buffer, ())
+        )
 
     def _index(self, blocks: list[Any]) -> None:
         known = set(self.producer)
@@ -186,13 +207,10 @@ class Timeline:
         if all(self._holders[buffer] <= {id(control.output)} for buffer in mine):
             return -1
         for position, block in enumerate(blocks):
-            read = (*(node.output for node in block.get_dependencies()), *self._operands[block])
-            if not is_a(block, "FunctionMergeBlock") and any(mine & set(buffers(f)) for f in read):
+            items = (*(node.output for node in block.get_dependencies()), *self._operands[block])
+            if not is_a(block, "FunctionMergeBlock") and any(mine & set(buffers(f)) for f in items):
                 return position - 0.5
         return -1
-
-    def _time(self, node: Any) -> float:
-        return self.position.get(self.producer.get(node), -1)
 
     def _source(self, item: Any, block: Any) -> Source:
         now, versions = float(self.position[block]), self._versions.get(id(item), [])
@@ -200,7 +218,7 @@ class Timeline:
         listed = next((node for node in block.get_dependencies() if node.output is item), None)
         time, node = versions[earlier - 1] if earlier else (-1, None)
         if listed is not None and listed is not node:
-            time, node = self._time(listed), listed
+            time, node = self.time(listed), listed
         # A merge puts the write that precedes it into the whole Function by itself.
         is_merge = is_a(block, "FunctionMergeBlock")
         overlays = self._foreign(item, time, now - is_merge)
@@ -229,7 +247,8 @@ class Timeline:
             *self._operands[block],
         ]
         distinct = {id(item): item for item in items}.values()
-        return [*listed, *(node for item in distinct for node in self._source(item, block).nodes)]
+        unlisted = (node for item in distinct for node in self._source(item, block).nodes)
+        return [*listed, *unlisted, *filter(None, map(boundary_number, conditions(block)))]
 
     def _reads_or_keeps(self, block: Any) -> list[Any]:
         """A solve starts from what its Function held, and an interpolation may keep some of it."""
@@ -245,9 +264,33 @@ class Timeline:
                 if isinstance(item, fd.Constant) and id(item) not in scripted:
                     times = (time for time, _ in self._versions.get(id(item), []))
                     changes = any(self.position[block] < time <= self._end for time in times)
-                    if changes or self._source(item, block).node in self.moved:
+                    used = self._source(item, block).node
+                    if changes or used in self.moved or self._is_reassigned(used):
                         scripted.add(id(item))
         return scripted
+
+    def _is_reassigned(self, used: Any) -> bool:
+        """The model that set a Constant may also set it after J. Later changes are the user's."""
+        block: Any = self.producer.get(used)
+        if not is_a(block, "ConstantAssignBlock") or block.assigned_list:
+            return False
+        item, value = used.output, read(block.get_dependencies()[0].saved_output)
+        state = len(self._versions[id(item)]), read(item).tolist()
+        is_as_left = _AS_LEFT.setdefault(used, state) == state
+        if is_as_left and self.is_assigned_afterwards(item) and np.any(read(item) != value):
+            self.reassigned.add(item)
+        return item in self.reassigned
+
+
+def communicator(rf: Any) -> Any:
+    """The ranks that run the model."""
+    blocks = rf.tape.get_blocks() if hasattr(rf, "tape") else ()
+    items = chain(
+        (control.control for control in rf.controls),
+        (node.output for block in blocks for node in block.get_dependencies()),
+    )
+    kinds = (*FIELDS, fd.MeshGeometry)
+    return next((item.comm for item in items if isinstance(item, kinds)), fd.COMM_WORLD)
 
 
 def blocks_moved_by(blocks: Sequence[Any], controls: Sequence[Any]) -> list[Any]:

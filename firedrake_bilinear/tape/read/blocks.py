@@ -18,13 +18,14 @@ from firedrake_bilinear.arrays import Layout
 from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 from firedrake_bilinear.tape.history.assemblers import assembly_options
-from firedrake_bilinear.tape.history.observation import Observation
+from firedrake_bilinear.tape.observe.observation import Excess, Observation
 from firedrake_bilinear.tape.replay import formulas
 from firedrake_bilinear.tape.replay.steps import PointwiseStep, SpliceStep, overlay
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.equation import boundary_entries
 
 from .builder import Builder
+from .limits import translate_excess
 from .solves import translate_solve
 from .transfers import transfer, translate_interpolation
 
@@ -132,6 +133,7 @@ def _same_nodes(first: Any, second: Any) -> bool:
 
 _TRANSLATIONS: dict[type, Callable[[Builder], None]] = {
     Observation: _copy,
+    Excess: translate_excess,
     stock.AssembleBlock: _assemble,
     stock.FunctionAssignBlock: _assign,
     CofunctionAssignBlock: _assign,

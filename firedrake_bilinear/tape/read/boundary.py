@@ -13,7 +13,12 @@ from firedrake_bilinear.arrays import Layout, is_real, read
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
 from firedrake_bilinear.tape.forms.terminals import terminals
-from firedrake_bilinear.tape.history.operands import boundary_values, conditions, describe
+from firedrake_bilinear.tape.history.operands import (
+    boundary_number,
+    boundary_values,
+    conditions,
+    describe,
+)
 from firedrake_bilinear.tape.history.record import BOUNDARY_VALUES
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.equation import boundary_entries
@@ -25,6 +30,13 @@ def boundary_value(builder: Builder, node: Any) -> Variable:
     """The value of the condition ``node`` in the present solve, as a field in its space."""
     bc = node.output
     space = bc.function_space()
+    if (number := boundary_number(bc)) in builder.timeline.moved:
+        if not space.finat_element.has_pointwise_dual_basis:
+            raise InputError(
+                f"A DirichletBC of {describe(builder.block)} takes a number that depends on the "
+                'control. assign() it to a Function in FunctionSpace(mesh, "R", 0), and use that.'
+            )
+        return builder.weighted_sum([(builder.version(number), 1)], builder.field(space))
     values = builder.share(("values", id(bc)), lambda: boundary_values(bc))
     if node not in BOUNDARY_VALUES:
         BOUNDARY_VALUES[node] = values[0] if len(values) == 1 else _choose(builder, bc, values)

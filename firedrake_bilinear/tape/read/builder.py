@@ -219,7 +219,9 @@ class Builder:
         return self.emit(overlay(base, [piece], self.new(item)))
 
     def _first_value(self, item: Any) -> Array:
-        """Zero, until the audit has found what reproduces the record."""
+        """Unless the tape knows it, zero until the audit has found what reproduces the record."""
+        if (known := self.timeline.first_value(item)) is not None:
+            return known
         return FIRST_VALUES.get(self.timeline.first_write(item), np.zeros_like(read(item)))
 
     def _leaf(self, key: Hashable, like: Any, fetch: Callable[[], Any], **origin: Any) -> Variable:

@@ -69,6 +69,8 @@ class Program:
     def load_data(self, everything: bool = False) -> bool:
         """Fetch the leaves that the user may have changed, and return whether any has."""
         is_changed = False
+        if everything:
+            self._moved_meshes = _moved_meshes(self.timeline)
         for leaf in self.leaves:
             stamp = leaf.node and leaf.node.checkpoint
             if everything or leaf.item is not None or stamp is not leaf.stamp:
@@ -130,9 +132,8 @@ class Program:
                 for n in self.timeline.source(t, block).nodes
             ):
                 raise Unrecognised(f"a control reaches a boundary value of {describe(block)}")
-        builder.emit(
-            BlockStep(block, inputs, [node in builder.computed for node in nodes], outputs)
-        )
+        computed = [node in builder.computed for node in nodes]
+        builder.emit(BlockStep(block, inputs, computed, outputs, self.timeline.comm))
 
     def _with_guesses(self) -> list[Step]:
         """The essential steps, and those that prepare first guesses unless they solve too."""

@@ -5,13 +5,12 @@ from __future__ import annotations
 import gc
 from typing import Any
 
-import firedrake as fd
-from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsctools import flatten_parameters
 
 from firedrake_bilinear.tape.history.assemblers import solver_compiler
 from firedrake_bilinear.tape.history.operands import is_solver_object
+from firedrake_bilinear.tape.history.options import is_linear_solver, solver_parameters
+from firedrake_bilinear.tape.history.record import PRECONDITIONERS
 from firedrake_bilinear.tape.solve.solver_options import SolverOptions
 
 _NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
@@ -23,8 +22,8 @@ def solver_options(block: Any) -> SolverOptions:
     # This is the default of a linear solver.
     method = {"snes_type": "ksponly"} if is_linear_solver(block) else {}
     return SolverOptions(
-        parameters={**method, **_parameters(keywords)},
-        adjoint_parameters={**method, **_parameters(block.adj_kwargs)},
+        parameters={**method, **solver_parameters(block)},
+        adjoint_parameters={**method, **solver_parameters(block, adjoint=True)},
         nullspaces={name: keywords.get(name) for name in _NULLSPACES},
         # Firedrake has filled these two in for the user's own solver.
         appctx={k: v for k, v in appctx.items() if k not in ("state", "form_compiler_parameters")},
@@ -33,29 +32,18 @@ def solver_options(block: Any) -> SolverOptions:
     )
 
 
-def is_linear_solver(block: Any) -> bool:
-    if is_solver_object(block):
-        return isinstance(block._ad_solvers["forward_nlvs"], fd.LinearVariationalSolver)
-    return len(block.lhs.arguments()) == 2
+def preconditioning_form(block: Any) -> tuple[Any, bool]:
+    """The form or ``None``, and whether that is known.
 
-
-def preconditioning_form(block: Any) -> Any:
-    """A solver object's block drops it, so it is known only while the user's solver lives."""
+    A solver object's block drops it, so it is known only while the user's solver lives.
+    """
     if not is_solver_object(block):
-        return block.forward_kwargs.get("Jp")
+        return block.forward_kwargs.get("Jp"), True
+    if block in PRECONDITIONERS:
+        return PRECONDITIONERS[block], True
     # With hooks on its space or through a cycle a dropped solver may linger, on some ranks.
     holders = gc.get_referrers(block._ad_solvers)
     attributes = (h if isinstance(h, dict) else getattr(h, "__dict__", {}) for h in holders)
     problem = next((a["_ad_problem"] for a in attributes if "_ad_problem" in a), None)
     is_known = block.function_space.comm.allreduce(problem is not None, MPI.LAND)
-    return problem.Jp if problem and is_known else None
-
-
-def _parameters(keywords: dict[str, Any]) -> dict[str, Any]:
-    parameters = flatten_parameters(dict(keywords.get("solver_parameters") or {}))
-    if prefix := keywords.get("options_prefix"):
-        prefix = prefix.removesuffix("_") + "_"
-        for name, value in PETSc.Options().getAll().items():
-            if name.startswith(prefix):
-                parameters[name.removeprefix(prefix)] = value
-    return parameters
+    return problem.Jp if problem and is_known else None, is_known

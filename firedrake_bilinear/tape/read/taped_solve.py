@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,11 @@ from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.quadrature import is_inexact, pinned
 from firedrake_bilinear.tape.forms.terminals import expanded, signature, terminals, vanishes
 from firedrake_bilinear.tape.history.operands import is_a, is_solver_object
+from firedrake_bilinear.tape.history.options import is_linear_solver
 from firedrake_bilinear.tape.solve.equation import Equation
 from firedrake_bilinear.tape.solve.linearisation import conditions_key
 
-from .taped_options import is_linear_solver, preconditioning_form, solver_options
+from .taped_options import preconditioning_form, solver_options
 
 _UNDERSTOOD = {
     *("J", "Jp", "bcs", "solver_parameters", "form_compiler_parameters", "options_prefix"),
@@ -46,7 +48,9 @@ class TapedSolve:
         self.jacobian = self._lhs if self._is_written_linear else given
         needs_form = self.options.takes_one_step or not self.options.is_plain_factorisation
         is_given = needs_form or not is_solver_object(block)
-        self.preconditioner = preconditioning_form(block) if is_given else None
+        self.preconditioner: Any
+        self.preconditioner, is_known = preconditioning_form(block) if is_given else (None, True)
+        self.options = replace(self.options, may_lack_preconditioner=not is_known)
         self._forms = (self._lhs, self._rhs, self.jacobian, self.preconditioner)
         for form in self._forms:
             if form is not None and (not isinstance(form, ufl.Form) or form.base_form_operators()):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.ranks import together
 from firedrake_bilinear.tape.history.record import OVERWRITTEN
 from firedrake_bilinear.tape.solve.failures import invalidate_jacobians, no_second_derivative
 
@@ -25,11 +26,12 @@ class BlockStep(Step):
         inputs: Sequence[Variable],
         computed: Sequence[bool],
         outputs: Sequence[Variable],
+        comm: Any,
     ) -> None:
         super().__init__(inputs, outputs)
         if not all(v.is_numeric for v in (*inputs, *outputs) if v.active):
             raise Unrecognised(f"a {type(block).__name__} passes on more than fields and numbers")
-        self.block = block
+        self.block, self._comm = block, comm
         self._inputs = list(zip(block.get_dependencies(), inputs, strict=True))
         self._outputs = list(zip(block.get_outputs(), outputs, strict=True))
         self._computed = [pair for pair, flag in zip(self._inputs, computed, strict=True) if flag]
@@ -44,7 +46,8 @@ class BlockStep(Step):
             if variable.is_numeric:  # a solve would write into the recorded Function
                 node.checkpoint = None
                 OVERWRITTEN.add(node)
-        self.block.recompute()
+        with together(self._comm):
+            self.block.recompute()
         for node, variable in self._outputs:
             if variable.is_numeric:
                 variable.value = variable.unwrap(node.saved_output)
@@ -85,7 +88,8 @@ class BlockStep(Step):
         for node in marked:
             node.is_control_dependent = True
         try:
-            yield
+            with together(self._comm):
+                yield
         finally:
             self.block.reset_variables(("adjoint", "tlm", "hessian"))
             for node in marked:

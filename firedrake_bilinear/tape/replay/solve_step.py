@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_bilinear.arrays import Array, add
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.tape.history.options import number_in
 from firedrake_bilinear.tape.solve.delegated_jacobian import DelegatedJacobian
 from firedrake_bilinear.tape.solve.equation import Equation
 from firedrake_bilinear.tape.solve.failures import NOT_NUMERICAL, numerical_failures
@@ -20,8 +21,8 @@ from firedrake_bilinear.tape.solve.workspace import Jacobian, Workspace, same_po
 from .steps import LinearStep, Step, active_positions
 from .variables import Variable
 
-#: In one nonlinear solve, unless the user allows more Newton steps.
-MAX_JACOBIANS = 50
+#: In one nonlinear solve, unless the user allows more Newton steps, or any number.
+MAX_JACOBIANS, UNLIMITED = 50, 1000
 
 
 class SolveStep(Step):
@@ -77,10 +78,13 @@ class SolveStep(Step):
             raise
         except PETSc.Error as error:
             jacobian.forget()
-            if self.output.accepted is None or error.ierr in NOT_NUMERICAL:
+            if error.ierr in NOT_NUMERICAL:
                 raise
-            # These options have worked before, so only the numbers can be at fault.
-            raise EvaluationError(f"a solver stopped with PETSc's error {error.ierr}") from error
+            # These options worked in the user's own run, so only the numbers can be at fault.
+            cause = str(error).splitlines()[-1].partition("] ")[2]
+            raise EvaluationError(
+                f"a solver stopped with PETSc's error {error.ierr}: {cause}"
+            ) from error
 
     def tangent(self) -> None:
         lift = self._with_boundary(None, "tangent") if self._is_lifted else None
@@ -144,7 +148,8 @@ class SolveStep(Step):
         """The answer of the user's own solver, with the user's tolerances."""
         start = self.start_as_taped()
         self._load_values(start)
-        return self.equation.solve_as_taped(start, self.load.value if self.load else None)
+        load = self.load.value if self.load else None
+        return self.equation.solve_as_taped(start, load, self._workspace.work)
 
     def _anchored(self, y: Any, attribute: str) -> Any:
         if not self._anchor:
@@ -179,13 +184,14 @@ class SolveStep(Step):
             workspace.work.newton_steps += 1
             jacobian.move_to(self._point(y))
 
+        allowed = number_in({"snes_max_it": 0, **options.parameters}, "snes_max_it", UNLIMITED)
         newton = StateNewton(
             self._residual,
             linearise,
             jacobian.solve,
             self.equation.layout.norm,
             workspace.accuracy.state,
-            max_jacobians=max(int(options.parameters.get("snes_max_it", 0)), MAX_JACOBIANS),
+            max_jacobians=max(int(allowed), MAX_JACOBIANS),
         )
         warm = self._warm_start()
         start = self._with_boundary(self.guess.value if warm is None else warm, "value")

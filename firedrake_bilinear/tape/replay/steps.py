@@ -103,11 +103,13 @@ class PointwiseStep(Step):
         self.is_linear = not self._curvatures
 
     def _evaluate(self, function: Callable[..., Any]) -> Any:
-        return function(*(self._broadcast(v.value) for v in self.inputs))
+        return function(*map(self._broadcast, self.inputs))
 
-    def _broadcast(self, values: Array) -> Array:
-        size = self.output.size
-        return values if values.size in (1, size) else repeat(values, size)
+    def _broadcast(self, variable: Variable) -> Any:
+        """By its kind and not its local size, so that a result is new on all ranks or on none."""
+        if variable.is_scalar:
+            return variable.value if self.output.is_scalar else variable.value[0]
+        return variable.value if variable.layout else repeat(variable.value, self.output.size)
 
     def _fill(self, values: Any) -> Array:
         size = self.output.size

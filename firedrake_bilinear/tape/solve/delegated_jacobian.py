@@ -10,7 +10,7 @@ import numpy as np
 from firedrake_bilinear.arrays import Array, read, write
 
 from .linearisation import Linearisation
-from .solver_options import linear_part
+from .solver_options import is_direct, linear_part
 from .workspace import Workspace, same_point
 
 #: The user's solver runs as configured, again on its own residual if that is not accurate enough.
@@ -32,6 +32,8 @@ class DelegatedJacobian:
         self.point: tuple[Array, ...] | None = None
         self._diagonal: Array | None = None  # of an operator that is no more
         self._may_be_diagonal = True
+        self._needs_lu = False
+        self._set_up: set[Any] = set()  # the solvers that have run at this point
 
     @property
     def memory(self) -> float:
@@ -43,6 +45,7 @@ class DelegatedJacobian:
         if same_point(point, self.point):
             return
         self.point, self._contraction, self._is_symmetric = point, {}, None
+        self._set_up = set()
         for solver in self._solvers.values():
             solver.invalidate_jacobian()
         if self._may_be_diagonal:
@@ -70,14 +73,14 @@ class DelegatedJacobian:
         previous = None
         for _ in range(MAX_REFINEMENTS):
             try:
-                solver.solve()
+                self._run(solver)
             except fd.ConvergenceError:
                 # A Krylov method may break down on a residual that is all rounding.
                 self._solvers.pop(transpose).snes.destroy()  # its preconditioner stays failed
                 if previous is not None:
                     self._contraction[transpose] = 0.0
                     break
-                if guess is None:
+                if guess is None and not self._turn_to_lu():
                     raise
                 return self.solve(rhs, rtol, transpose)
             improved = read(self._solution)
@@ -97,7 +100,7 @@ class DelegatedJacobian:
         self._linearisation.load(self.point)
         write(self._rhs, rhs)
         self._solution.zero()
-        self._solver(transpose).solve()
+        self._run(self._solver(transpose))
         return read(self._solution)
 
     def forget(self) -> None:
@@ -107,7 +110,21 @@ class DelegatedJacobian:
     def destroy(self) -> None:
         for solver in self._solvers.values():
             solver.snes.destroy()
-        self._solvers = {}
+        self._solvers, self._set_up = {}, set()
+
+    def _run(self, solver: Any) -> None:
+        if solver not in self._set_up:
+            self._set_up.add(solver)
+            self._workspace.work.factorisations += is_direct(solver.parameters)
+        solver.solve()
+
+    def _turn_to_lu(self) -> bool:
+        """The user's preconditioner may be useless without the form that it was meant for."""
+        if self._needs_lu or not self._linearisation.options.may_lack_preconditioner:
+            return False
+        self._needs_lu = True
+        self.destroy()
+        return True
 
     def _needs_own_solver(self) -> bool:
         """Whether the transpose differs from the operator, in itself or in its options."""
@@ -144,7 +161,7 @@ class DelegatedJacobian:
         )
         self._solvers[transpose] = fd.LinearVariationalSolver(
             problem,
-            solver_parameters=linear_part(parameters),
+            solver_parameters=None if self._needs_lu else linear_part(parameters),
             appctx={**options.appctx, "state": linearisation.state},
             **nullspaces,
         )

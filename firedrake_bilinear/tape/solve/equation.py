@@ -16,8 +16,8 @@ from firedrake_bilinear.tape.forms.templates import FormTemplate
 from .assembled_jacobian import AssembledJacobian
 from .delegated_jacobian import DelegatedJacobian
 from .linearisation import Linearisation
-from .solver_options import SolverOptions
-from .workspace import Jacobian, Workspace
+from .solver_options import SolverOptions, is_direct
+from .workspace import Jacobian, Work, Workspace
 
 
 class Equation:
@@ -74,7 +74,7 @@ class Equation:
         result[self.fixed] = 0
         return result
 
-    def solve_as_taped(self, guess: Array, load: Array | None) -> Array:
+    def solve_as_taped(self, guess: Array, load: Array | None, work: Work) -> Array:
         """Run the user's own nonlinear solver from ``guess``, which holds the Dirichlet values."""
         state, boundary_values = (write(fd.Function(self.space), guess) for _ in range(2))
         mapping = dict(self.template.placeholders)
@@ -108,6 +108,8 @@ class Equation:
         try:
             solver.solve()
         finally:
+            work.newton_steps += (steps := solver.snes.getIterationNumber())
+            work.factorisations += steps * is_direct(solver.parameters)
             solver.snes.destroy()
         return read(state)
 

@@ -10,6 +10,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 from petsctools import flatten_parameters
 
 from firedrake_bilinear.matrices import definite_preconditioners
+from firedrake_bilinear.tape.history.options import is_iterative
 
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
@@ -31,6 +32,8 @@ class SolverOptions:
     appctx: dict[str, Any]
     compiler: dict[str, Any] | None
     pre_apply_bcs: bool
+    #: Whether the user's solver may have had a preconditioning form that the tape has lost.
+    may_lack_preconditioner: bool = False
 
     @property
     def key(self) -> Hashable:
@@ -49,10 +52,7 @@ class SolverOptions:
     @property
     def has_fixed_work(self) -> bool:
         """Whether the linear solver stops without looking at its residual."""
-        given = self.parameters
-        is_krylov = "pc_type" in given or given.get("mat_type") in ("matfree", "nest", "global")
-        method = given.get("ksp_type", "gmres" if is_krylov else "preonly")
-        return method in ("preonly", "none") or _skips_test(given, "ksp")
+        return not is_iterative(self.parameters) or _skips_test(self.parameters, "ksp")
 
     @property
     def skips_newton_test(self) -> bool:
@@ -111,7 +111,7 @@ def _skips_test(parameters: dict[str, Any], solver: str) -> bool:
 
 
 def is_direct(options: dict[str, Any]) -> bool:
-    return options["pc_type"] in _DIRECT
+    return options.get("pc_type") in _DIRECT
 
 
 def is_plain_lu(options: dict[str, Any]) -> bool:

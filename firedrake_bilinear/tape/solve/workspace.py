@@ -21,6 +21,11 @@ class Work:
     hessian_actions: int = 0
     newton_steps: int = 0
     factorisations: int = 0
+    model_runs: int = 0
+
+    def include(self, other: Work) -> None:
+        for name, count in vars(other).items():
+            vars(self)[name] += count
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,118 @@
+"""A tape for one run of a model, which knows more than pyadjoint's and leaves nothing behind."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from pyadjoint import continue_annotation, set_working_tape, stop_annotating
+
+from firedrake_bilinear.arrays import Array, read
+from firedrake_bilinear.tape.history.operands import is_a, is_solver_object, operands
+from firedrake_bilinear.tape.history.record import PRECONDITIONERS
+from firedrake_bilinear.tape.levels import GuidedTape, Transfer
+from firedrake_bilinear.tape.release import is_known_release
+
+_LIBRARIES = ("firedrake", "firedrake_bilinear", "pyadjoint", "ufl", "petsc4py", "contextlib")
+#: What ``project`` asks of its solver unless it is told otherwise.
+_PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+
+
+class ModelTape(GuidedTape):
+    """Every block on it is the model's, and every value that it reads is the present one.
+
+    A Function that is on another tape too has a checkpoint there, which may be long out of date.
+    """
+
+    is_whole_model = True
+
+    def __init__(self, guesses: Sequence[Any] = (), transfer: Transfer | None = None) -> None:
+        super().__init__(guesses, transfer)
+        #: Where in the user's code each block arose.
+        self.lines: dict[Any, str] = {}
+        #: By identity, what each object held when a block first read it without listing it.
+        self.first_values: dict[int, Array] = {}
+        self._own: set[Any] = set()
+        self._displaced: dict[Any, tuple[Any, int]] = {}
+
+    @contextmanager
+    def recording(self, annotate: bool) -> Iterator[None]:
+        try:
+            with set_working_tape(self), stop_annotating():
+                if annotate:
+                    continue_annotation()
+                yield
+        finally:
+            self.guesses.clear()
+
+    def adopt(self, item: Any) -> None:
+        """Give ``item`` a block variable of this tape, unless it has one."""
+        if (old := item.block_variable) not in self._own:
+            self._own.add(new := item.create_block_variable())
+            self._displaced[new] = old, old.last_use
+
+    def withdraw(self) -> None:
+        """Hand the model's objects back to the tapes that they came from."""
+        for node in self._own:
+            if node.output.block_variable is node:
+                node.output.clear_block_variable()
+                if node in self._displaced:
+                    old, last_use = self._displaced[node]
+                    node.output.block_variable, old.last_use = old, last_use
+
+    # pyadjoint calls these two when a block names a dependency, and an output.
+
+    def add_to_checkpointable_state(self, block_var: Any, last_used: int) -> None:
+        item = block_var.output
+        if block_var in self._own or item.block_variable is not block_var:
+            return super().add_to_checkpointable_state(block_var, last_used)
+        self.adopt(item)
+        item.block_variable.will_add_as_dependency()
+
+    def add_to_adjoint_dependencies(self, block_var: Any, last_used: int) -> None:
+        self._own.add(block_var)
+        super().add_to_adjoint_dependencies(block_var, last_used)
+
+    def add_block(self, block: Any) -> Any:
+        caller = sys._getframe(1)
+        self.lines[block] = _line_of_user(caller)
+        if is_known_release():
+            self._complete(block, caller.f_locals)
+        return super().add_block(block)
+
+    def _complete(self, block: Any, call: dict[str, Any]) -> None:
+        """Keep what Firedrake's ``call`` knows and its block does not."""
+        listed = {id(node.output) for node in block.get_dependencies()}
+        for item in operands(block):
+            if id(item) not in listed and id(item) not in self.first_values:
+                self.first_values[id(item)] = read(item)
+        if is_solver_object(block) and "problem" in call:
+            PRECONDITIONERS[block] = call["problem"].Jp
+        if is_a(block, "ProjectBlock"):
+            given = call.get("kwargs", {})
+            if compiler := given.get("form_compiler_parameters"):
+                block.forward_kwargs["form_compiler_parameters"] = compiler
+            if (solver := given.get("solver_parameters")) and not _is_cellwise(block):
+                defaults = {k: v for k, v in _PROJECTION.items() if k.startswith("ksp")}
+                for keywords in (block.forward_kwargs, block.adj_kwargs):
+                    is_plain = not {"pc_type", "mat_type"} & set(solver)
+                    keywords["solver_parameters"] = {
+                        **(_PROJECTION if is_plain else defaults),
+                        **solver,
+                    }
+
+
+def _is_cellwise(projection: Any) -> bool:
+    """Then Firedrake inverts the mass itself, and needs no solver."""
+    space = projection.function_space
+    return len(space) == 1 and bool(space.finat_element.is_dg())
+
+
+def _line_of_user(frame: FrameType | None) -> str:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+    return f"{Path(frame.f_code.co_filename).name}, line {frame.f_lineno}" if frame else ""

@@ -1,0 +1,1 @@
+"""The quantities that constraints read, and the operands of their limits."""
