@@ -98,6 +98,11 @@ def constant_set_from_the_state(u):
     return cost(y - mean, u) + response(u, u, DirichletBC(V, mean, 1))
 
 
+@program()
+def assembled_number_as_boundary_value(u):
+    return response(u, u, DirichletBC(u.function_space(), assemble(u**2 * dx), 1))
+
+
 @program(start=0.0)
 def component_written(u):
     V, y, w, v, x = parts(u)
@@ -212,6 +217,14 @@ def constant_assigned_again_before_the_end(u):
     return J + assemble(u**2 * dx)
 
 
+def constant_set_again_after_the_end(u):
+    """It is in doubt, for a script may do the same in order to change the problem."""
+    k = Constant(0.0)
+    J = response(k.assign(2.0) * u, u)
+    k.assign(5.0)
+    return J
+
+
 @program(refusal="does not reproduce")
 def constant_advanced_with_annotation_off(u):
     t = Constant(0.0)
@@ -316,6 +329,39 @@ def preconditioning_form_on_the_problem(u):
     problem = LinearVariationalProblem(a(w, v), u * v * dx, y, aP=a(w, v) + w * v * dx)
     u.solver = LinearVariationalSolver(problem)  # a script keeps its solver alive
     u.solver.solve()
+    return cost(y, u)
+
+
+@program()
+def preconditioning_form_of_a_dropped_solver(u):
+    mesh = u.function_space().mesh()
+    W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
+    (s, p), (t, q), z = TrialFunctions(W), TestFunctions(W), Function(W)
+    blocks = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive", "fieldsplit_pc_type": "lu"}
+    saddle, riesz = inner(s, t) + div(t) * p + div(s) * q, inner(s, t) + div(s) * div(t) + p * q
+    problem = LinearVariationalProblem(saddle * dx, -10 * u * q * dx, z, aP=riesz * dx)
+    LinearVariationalSolver(problem, solver_parameters={"ksp_rtol": 1e-13, **blocks}).solve()
+    return cost(z[2], u)
+
+
+@program(space=("DG", 0), refusal="options it does not record")
+def projection_lumped_by_its_solver(u):
+    """At a uniform start, its result is the true projection's too."""
+    lumped = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+    return response(project(u, parts(u)[0], solver_parameters=lumped), u)
+
+
+@program(space=("DG", 0))
+def projection_by_a_factorisation(u):
+    direct = {"ksp_type": "preonly", "pc_type": "lu"}
+    return response(project(u, parts(u)[0], solver_parameters=direct), u)
+
+
+@program()
+def unlimited_newton_steps(u):
+    V, y, w, v, x = parts(u)
+    unlimited = {**TIGHT, "snes_max_it": "unlimited", "ksp_rtol": "determine"}
+    solve(a(y, v) + (y**3 - u) * v * dx == 0, y, solver_parameters=unlimited)
     return cost(y, u)
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
 from firedrake_bilinear.arrays import Array, is_real, owned_entries, repeat
@@ -91,8 +93,12 @@ def _entries(bound: Any, field: Field, space: ControlSpace, name: str, default: 
             f"{name} is a {type(bound).__name__}. "
             "Use a number, None, a Constant, a Function or a UFL expression."
         )
-    if isinstance(bound, fd.Function) and is_real(bound.function_space()):
-        return np.full(size, float(bound))
+    fields = extract_coefficients(bound)
+    if bound.ufl_shape == () and all(is_real(f.function_space()) for f in fields):
+        number = ufl.replace(bound, {f: fd.Constant(float(f)) for f in fields})
+        if not extract_domains(number):
+            with suppress(TypeError, ValueError, RuntimeError):  # UFL cannot evaluate all by itself
+                return np.full(size, float(number))
     if any(mesh is not V.mesh() for mesh in extract_domains(bound)):
         raise InputError(f"{name} is on another mesh. Interpolate it onto the same one.")
     if isinstance(bound, fd.Function) and bound.function_space() == V:
@@ -104,15 +110,10 @@ def _entries(bound: Any, field: Field, space: ControlSpace, name: str, default: 
         raise InputError(
             f"{name} has shape {bound.ufl_shape}, but its values have {V.value_shape}."
         )
-    if not is_real(V):
-        function = fd.Function(V)
-        return owned_entries(
-            function.interpolate(bound) if is_nodal(V) else function.project(bound)
-        )
-    try:
-        return np.full(size, float(bound))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} varies in space, but bounds one number.") from error
+    if is_real(V):
+        raise InputError(f"{name} varies in space, but bounds one number.")
+    function = fd.Function(V)
+    return owned_entries(function.interpolate(bound) if is_nodal(V) else function.project(bound))
 
 
 def _part(bound: Any, field: Field, whole: Any) -> Any:

@@ -1,32 +1,41 @@
 """Random programs, composed of the operations that tapes record badly.
 
-Each is right in value, gradient and Hessian action, or refused with its cause. A long run:
-``GENERATED_PROGRAMS=2000 pytest tests/tape/test_generated.py``.
+Each is right in value, gradient and Hessian action, or refused or in doubt for a cause that it has.
+A long run: ``GENERATED_PROGRAMS=2000 pytest -n 2 tests/tape/test_generated.py``.
 """
 
 import os
+import random
 import re
-import warnings
 from contextlib import suppress
 from functools import cache
 
+import numpy as np
+import pytest
+from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
-from hypothesis import HealthCheck, given, seed, settings
-from hypothesis import strategies as st
-from judge import assert_is_the_model, record, steps
-from models import TIGHT, number, smooth
+from judge import steps
+from models import TIGHT, number
 from programs import a
 
-from firedrake_bilinear import FastReducedFunctional, InputError
+from firedrake_bilinear import (
+    Constraint,
+    InputError,
+    NotConvergedError,
+    SemismoothNewtonSolver,
+    semismooth_newton,
+)
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LUMPED = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
 
 
 class Workbench:
-    """Three fields, a Constant and a boundary condition, which every operation shares."""
+    """Three fields, some numbers and a boundary condition, which every operation shares."""
 
-    def __init__(self, u):
+    def __init__(self, u, gain):
+        self.gain, self.constraints, self.excess = gain, [], 0.0
         self.V = V = u.function_space()
         self.w, self.v = TrialFunction(V), TestFunction(V)
         self.fields = [Function(V).assign(u), Function(V), Function(V).assign(0.3)]
@@ -96,11 +105,51 @@ class Workbench:
     def set_the_boundary_value(self, y, f, g):
         self.bc.set_value(float(self.t) + float(self.k))
 
+    def scale_by_the_number(self, y, f, g):
+        y.interpolate(number(self.V.mesh(), 0.0).assign(self.gain) * f)
+
+    def number_as_boundary_value(self, y, f, g):
+        bc = DirichletBC(self.V, 0.5 * self.gain, 2)
+        solve(a(self.w, self.v) == self.k * f * self.v * dx, y, bc)
+
+    def number_in_a_form(self, y, f, g):
+        y.assign(f + self.gain * g)
+
+    def limit_by_the_constant(self, y, f, g):
+        self._limit(f, self.k)
+
+    def limit_by_a_field(self, y, f, g):
+        self._limit(f, g)
+
+    def limit_by_an_expression(self, y, f, g):
+        self._limit(f, self.k * g**2 + self.t)
+
+    def limit_an_integral_by_the_number(self, y, f, g):
+        self._limit(assemble(f**2 * dx), self.gain)
+
+    def _limit(self, quantity, upper):
+        """``excess`` sums the integrals of what each quantity has over its limit."""
+        self.constraints.append(Constraint(quantity, upper=upper))
+        with stop_annotating():
+            gap = quantity - upper
+            is_number = isinstance(quantity, float)
+            self.excess += (
+                float(gap) if is_number else assemble(Function(self.V).interpolate(gap) * dx)
+            )
+
 
 OPERATIONS = [name for name in vars(Workbench) if not name.startswith("_")]
-FIELD = st.integers(0, 2)
-#: What a refusal must name, and the operation that can bring it about.
-CAUSES = {"set_value": "set_the_boundary_value", "first value": "advance_the_time"}
+HISTORIES = ["new", "new", "replayed", "scheduled", "optimised", "function"]
+#: What a refusal or a doubt may name, and the operations or the history that can bring it about.
+CAUSES = {
+    "set_value|has had several values": {"set_the_boundary_value"},
+    "first value": {"advance_the_time"},
+    "enters as a plain float": {"number_in_a_form"},
+    "optimize_tape": {"optimised"},
+    "does not reproduce": {"replayed", "scheduled", "optimised"},
+}
+#: These say what is so, and leave the tape right.
+REMARKS = "not on the functional's tape|only a first guess|enters no Function|not depend on control"
 
 
 @cache
@@ -108,46 +157,121 @@ def space():
     return FunctionSpace(UnitSquareMesh(3, 3), "P", 1)
 
 
-@seed(int(os.environ.get("GENERATED_SEED", 0)))
-@settings(
-    max_examples=int(os.environ.get("GENERATED_PROGRAMS", 40)),
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-@given(
-    lines=st.lists(
-        st.tuples(st.sampled_from(OPERATIONS), FIELD, FIELD, FIELD), min_size=2, max_size=6
-    ),
-    repeats=st.integers(1, 2),
-    start=st.sampled_from([0.0, 0.5]),
-    history=st.sampled_from(["new", "new", "replayed"]),
-)
-def test_a_program_is_right_or_refused_with_its_cause(lines, repeats, start, history):
-    def model(u):
-        bench = Workbench(u)
-        for _ in steps(repeats):
-            for name, *fields in lines:
-                getattr(bench, name)(*(bench.fields[i] for i in fields))
-        return sum(assemble((y - 1) ** 2 * dx) for y in (*bench.fields, u))
+class Program:
+    def __init__(self, seed):
+        draw = random.Random(seed)
+        self.lines = [
+            (draw.choice(OPERATIONS), *draw.choices(range(3), k=3))
+            for _ in range(draw.randint(2, 6))
+        ]
+        self.history, self.is_real = draw.choice(HISTORIES), draw.random() < 0.5
+        self.repeats = draw.randint(1, 2) + (self.history == "scheduled")
+        self.start = draw.choice([0.0, 0.5]), draw.choice([0.7, 1.0])
+        self.traits = {self.history, *(name for name, *_ in self.lines)}
 
-    V = space()
-    V.mesh().create_block_variable()
-    rf = record(model, V, start)
-    if history == "replayed":
-        with suppress(TypeError, ValueError, AttributeError, ConvergenceError):
-            rf(smooth(rf, 0.9, 2))
+    def __repr__(self):
+        return repr(vars(self))
+
+    def controls(self, values, gain):
+        u = Function(space())
+        u.dat.data[:] = values
+        return [u, number(space().mesh(), gain) if self.is_real else AdjFloat(gain)]
+
+    def run(self, controls):
+        u, gain = controls
+        bench = Workbench(u, assemble(gain * dx) if self.is_real else gain)
+        for _ in steps(self.repeats):
+            for name, *fields in self.lines:
+                getattr(bench, name)(*(bench.fields[i] for i in fields))
+        return sum(assemble((y - 1) ** 2 * dx) for y in (*bench.fields, u)) + bench.gain**2, bench
+
+    def model(self, controls):
+        J, bench = self.run(controls)
+        return J, bench.constraints
+
+    def lagrangian(self, point):
+        J, bench = self.run(self.controls(point[:-1], point[-1]))
+        return J + bench.excess
+
+    def problem(self):
+        if self.history == "scheduled":
+            get_working_tape().enable_checkpointing(Revolve(self.repeats, 1))
+        with stop_annotating():
+            start = self.controls(*self.start)
+        controls = [Control(value) for value in start]
+        J, constraints = self.model(start)
+        pause_annotation()
+        rf = ReducedFunctional(J, controls)
+        if self.history == "optimised":
+            rf.optimize_tape()
+        elif self.history == "replayed":
+            with suppress(TypeError, ValueError, AttributeError, ConvergenceError):
+                rf(self.controls(0.9, 0.6))
+        return MinimizationProblem(rf, constraints=constraints or None)
+
+    def explains(self, message):
+        return any(re.search(words, message) and self.traits & own for words, own in CAUSES.items())
+
+
+def on_the_tape(solver, point, direction):
+    """The value, slope and curvature of J plus the integrals of all excesses."""
+    taped = solver._taped
+    with taped.in_use():
+        objective = taped.objective(taped.start_and_box()[1])
+        value = objective.value(point)
+        if taped.constraints:
+            limits = objective.limits
+            objective.multipliers = 1.0 * limits.is_limited
+            value += limits.space.dot(
+                objective.multipliers, objective.values - limits.nearest(objective.values)
+            )
+        slope = taped.space.dot(objective.gradient(), direction)
+        return value, slope, taped.space.dot(objective.hessian(direction), direction)
+
+
+def check_the_tape(program):
+    solver = SemismoothNewtonSolver(program.problem())
+    doubts = [d for d in solver._taped.findings.all_doubts if not re.search(REMARKS, d)]
+    assert all(map(program.explains, doubts)), (doubts, program)
+    if doubts or ("number_in_a_form" in program.traits and program.start[1] == 1):
+        return  # UFL leaves no trace of a factor of one
+    size = space().dim() + 1
+    point, direction, h = 0.7 + 0.3 * np.sin(np.arange(size)), 0.3 * np.cos(np.arange(size)), 0.02
+    L = [program.lagrangian(point + k * h * direction) for k in range(-2, 3)]
+    slope, curvature = np.dot([1, -8, 0, 8, -1], L) / 12, np.dot([-1, 16, -30, 16, -1], L) / 12
+    found, size = on_the_tape(solver, point, direction), 1 + abs(L[2])
+    assert found[0] == pytest.approx(L[2], abs=1e-6 * size), program
+    assert found[1] == pytest.approx(slope / h, abs=1e-5 * size), program
+    assert found[2] == pytest.approx(curvature / h**2, abs=1e-3 * size), program
+
+
+def check_the_function(program):
+    """After one step, it is verified unless it freezes a number."""
+    pause_annotation()
+    start = program.controls(*program.start)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("always", "The tape does not|A DirichletBC|The number")
-            FastReducedFunctional(rf)
+        result = semismooth_newton(
+            program.model, -1, 2, start=start, callback=lambda r: r.iterations == 1
+        )
+    except NotConvergedError as error:
+        result = error.result
+    assert result.verified or "number_in_a_form" in program.traits, (result.reason, program)
+    if result.verified:
+        assert result.objective == pytest.approx(program.model(result.control)[0], rel=1e-6), (
+            program
+        )
+
+
+FIRST, COUNT = (
+    int(os.environ.get(f"GENERATED_{k}", n)) for k, n in [("SEED", 0), ("PROGRAMS", 40)]
+)
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+def test_a_program_is_right_or_flagged_with_its_cause(seed):
+    program = Program(seed)
+    space().mesh().create_block_variable()
+    try:
+        (check_the_function if program.history == "function" else check_the_tape)(program)
     except InputError as error:
-        names = {name for name, *_ in lines}
-        is_explained = any(re.search(c, str(error)) and n in names for c, n in CAUSES.items())
-        assert is_explained or history == "replayed", error
-        return
-    if any(re.match("The tape does not|A DirichletBC", str(w.message)) for w in caught):
-        assert history == "replayed" or "set_the_boundary_value" in {name for name, *_ in lines}
-    else:
-        with warnings.catch_warnings(action="ignore"):
-            assert_is_the_model(rf, model, 1e-6)
+        assert program.explains(str(error)) or re.search(REMARKS, str(error)), (error, program)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from firedrake_bilinear.arrays import Array, Mask, is_real
 from firedrake_bilinear.controls.space import ControlSpace
@@ -14,8 +15,8 @@ from firedrake_bilinear.controls.space import ControlSpace
 class Limits:
     """The quantities are numbers and Functions: those on the tape first, then the external ones.
 
-    Each field has a name and a group. Those of one group have the same units, as a state has at
-    each step of a time loop. ``is_unreached`` marks the quantities that no control changes.
+    Each field has a name. The entries of one ``group`` have the same scale, as a state has at each
+    step of a time loop. ``is_unreached`` marks the quantities that no control changes.
     """
 
     def __init__(
@@ -23,12 +24,12 @@ class Limits:
         space: ControlSpace,
         lower: Array,
         upper: Array,
-        groups: Sequence[int],
+        group: NDArray[np.intp],
         names: Sequence[str],
         is_unreached: Mask,
     ) -> None:
         self.space, self.lower, self.upper, self._names = space, lower, upper, list(names)
-        self.group, self.groups = space.spread_fields(groups).astype(int), max(groups) + 1
+        self.group, self.groups = group, int(space.max(np.append(group, 0.0))) + 1
         self.is_unreached, self.is_limited = is_unreached, np.isfinite(lower) | np.isfinite(upper)
         #: Whether an entry is a number of its own, and not a node of a field.
         self.is_number = space.spread_fields([is_real(f.space) for f in space.fields]) > 0

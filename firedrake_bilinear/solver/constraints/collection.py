@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from pyadjoint import AdjFloat
 from pyadjoint.optimization.constraints import MergedConstraints
 
@@ -24,6 +25,8 @@ from .limit import Limit
 
 #: Larger limits than this would overflow when they are squared.
 BEYOND_REACH = 1e150
+#: Entries whose sizes differ by more powers of ten than this get penalties of their own.
+DECADES = 4
 
 
 class _Row(NamedTuple):
@@ -96,18 +99,14 @@ class Constraints:
         """They are read again for each solve, as the bounds are."""
         rows, space = self._rows, self.space
         lower, upper = _read(space, [row.number for row in rows], list(map(_limits_of, rows)))
+        taped = space.read([row.seen.like if row.seen else 0.0 for row in rows])
+        nearest = np.minimum(np.abs(lower), np.abs(upper))
+        sizes = np.maximum(np.abs(taped), nearest)
         is_excess = space.spread([row.moving is not None for row in rows]) > 0
         lower, upper = (np.where(is_excess & np.isfinite(v), 0.0, v) for v in (lower, upper))
-        groups: dict[Any, int] = {}
-        keys = (_group(rows[field.control], field) for field in space.fields)
-        return Limits(
-            space,
-            lower,
-            upper,
-            [groups.setdefault(key, len(groups)) for key in keys],
-            [_name(rows[field.control]) for field in space.fields],
-            space.spread(self._is_unreached) > 0,
-        )
+        names = [_name(rows[field.control]) for field in space.fields]
+        is_unreached = space.spread(self._is_unreached) > 0
+        return Limits(space, lower, upper, self._groups(sizes), names, is_unreached)
 
     def each(self, vector: Array | Mask, prefix: str) -> list[Any]:
         """For each constraint a number, an array of its several numbers, or a Function."""
@@ -170,6 +169,24 @@ class Constraints:
     def _end_of_quantities(self) -> int:
         return self.space.entries_of(len(self.taped) - 1).stop if self.taped else 0
 
+    def _groups(self, sizes: Array) -> Any:
+        """Entries of one scale: of one component of one Function, and of like ``sizes``."""
+        space, kinds = self.space, dict[Any, int]()
+        kind = np.zeros(space.size, dtype=int)
+        for field in space.fields:
+            key, count = _kind(self._rows[field.control], field), field.space.block_size
+            components = [kinds.setdefault((key, i), len(kinds)) for i in range(count)]
+            kind[field.entries] = np.resize(components, kind[field.entries].size)
+        sizes, largest = np.where(np.isfinite(sizes), sizes, 0.0), np.zeros(len(kinds))
+        np.maximum.at(largest, kind, sizes)
+        space.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        with np.errstate(all="ignore"):
+            scale = np.where(sizes > 0, np.log10(largest[kind] / sizes) // DECADES, -1)
+        keys = kind + len(kinds) * scale
+        return np.searchsorted(
+            np.unique(np.concatenate(space.comm.allgather(np.unique(keys)))), keys
+        )
+
     def _present_limits(self) -> list[Limit]:
         return [limit for constraint in self.taped for limit in dict.fromkeys(constraint.limits)]
 
@@ -220,7 +237,7 @@ def _or_none(upper: Array) -> Array:
     return np.where(is_none, math.inf, upper)
 
 
-def _group(row: _Row, field: Any) -> Any:
+def _kind(row: _Row, field: Any) -> Any:
     """One field of one Function has the same units at each step of a time loop."""
     if row.seen and isinstance(row.owner.quantity, fd.Function):
         return id(row.owner.quantity), field.part, row.moving is None

@@ -37,13 +37,11 @@ class Evidence:
         self._sources = {step.output: step for step in program.essential}
         self.hints: dict[Variable, Array] = {}
         for step in program.essential:
-            for variable in step.outputs:
-                if (
-                    variable.is_numeric
-                    and variable in self.nodes
-                    and not is_a(step.block, "Observation")
-                ):
+            for variable in (v for v in step.outputs if v.is_numeric and v in self.nodes):
+                if not is_a(step.block, "Observation"):
                     self._collect(variable, self.nodes[variable])
+                elif step.block.is_record:
+                    self.results[variable] = read(step.block.like)
         #: The controls of the run, or ``None`` where they have been overwritten.
         self.controls = {v: self._control(v, self.nodes[v]) for v in program.controls}
         #: The steps that overwrote data which nothing had saved.

@@ -104,7 +104,6 @@ def _is_same(first: Any, second: Any) -> bool:
 def describe(block: Any) -> str:
     """The operation, in words that a user can find in their script."""
     words = {
-        "Observation": "constraint",
         "ProjectBlock": "project",
         "GenericSolveBlock": "solve",
         "AssembleBlock": "assemble",
@@ -116,6 +115,8 @@ def describe(block: Any) -> str:
         name = "interpolate"
     output = block.get_outputs()[0].output
     result = repr(output.name()) if isinstance(output, FIELDS) else "a number"
+    if is_a(block, "Observation"):
+        return f"the value that a constraint saw in {result}"
     return f"the {name} that gives {result}" + (f" (tagged {block.tag!r})" if block.tag else "")
 
 

@@ -68,7 +68,8 @@ class ModelTape(GuidedTape):
 
     def add_to_checkpointable_state(self, block_var: Any, last_used: int) -> None:
         item = block_var.output
-        if block_var in self._own or item.block_variable is not block_var:
+        # A view, or a boundary condition, gets a new block variable at each use anyway.
+        if block_var in self._own or getattr(item, "block_class", None):
             return super().add_to_checkpointable_state(block_var, last_used)
         self.adopt(item)
         item.block_variable.will_add_as_dependency()

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
-from pyadjoint import AdjFloat, get_working_tape, stop_annotating
+from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
 
 from firedrake_bilinear.arrays import read, write
+from firedrake_bilinear.tape.history.record import OVERWRITTEN
 
 
 class Observation:
@@ -28,6 +29,10 @@ class Observation:
         )
         #: A copy of the quantity at that line.
         self.like = _copy(quantity)
+        #: Whether that copy is from the taped run, and so belongs to its record.
+        self.is_record = annotate_tape() and not (
+            self._tape.recompute_count or self.node in OVERWRITTEN
+        )
 
     def save(self) -> None:
         """Give the tape the value, as any block does that reads it."""
@@ -55,7 +60,7 @@ class Excess(Observation):
     def __init__(self, seen: Observation, limit: Any, moving: Mapping[Any, Observation]) -> None:
         vars(self).update(vars(seen))
         self.seen, self.limit, self.moving = seen, limit, dict(moving)
-        self.like = _copy(seen.like)
+        self.like, self.is_record = _copy(seen.like), False
 
     def get_dependencies(self) -> list[Any]:
         return [self.node, *(operand.node for operand in self.moving.values())]

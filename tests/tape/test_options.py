@@ -1,0 +1,107 @@
+"""PETSc's command line counts as it did in the user's own run, and all work is counted."""
+
+import models
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import *
+from firedrake.adjoint import *
+from firedrake.petsc import PETSc
+from judge import assert_is_a_minimum, record, steps
+from models import factorisations, smooth, square
+from programs import a, cost, parts, response
+
+from firedrake_bilinear import FastReducedFunctional, OptimisationError, semismooth_newton
+
+
+@pytest.fixture
+def command_line():
+    options = PETSc.Options()
+    before = set(options.getAll())
+    yield options
+    for name in set(options.getAll()) - before:
+        del options[name]
+
+
+@pytest.mark.parametrize("is_scheduled", [False, True])
+@pytest.mark.parametrize("is_object", [False, True])
+@pytest.mark.parametrize("prefix", ["", "state"])
+def test_a_loose_tolerance_is_accepted(prefix, is_object, is_scheduled, command_line):
+    def model(u):
+        V, y, w, v, x = parts(u)
+        for _ in steps(2):
+            F = a(y, v) + (y**3 - y.copy(deepcopy=True) / 2 - 9 * u) * v * dx
+            if is_object:
+                NonlinearVariationalSolver(
+                    NonlinearVariationalProblem(F, y), options_prefix=prefix
+                ).solve()
+            else:
+                solve(F == 0, y, options_prefix=prefix)
+        return cost(y, u)
+
+    name = f"{prefix}_snes_rtol".lstrip("_")
+    command_line[name] = 1e-2
+    rf = record(model, square()[0], schedule=Revolve(2, 1) if is_scheduled else None)
+    result = semismooth_newton(rf, 0.1, 3, model=model)
+    assert result.verified and not semismooth_newton(rf, 0.1, 3).doubts
+    command_line[name] = 1e-13
+    assert_is_a_minimum(result, model, 0.1, 3)
+
+
+def test_a_preconditioner_alone_replaces_the_factorisation_and_adds_no_krylov_method(command_line):
+    def model(u):
+        return response(10 * u, u, options_prefix="state_")
+
+    command_line["state_pc_type"] = "jacobi"
+    assert_is_a_minimum(semismooth_newton(record(model, square()[0]), 0.1, 3), model, 0.1, 3)
+
+
+def test_a_singular_first_trial_under_multigrid_is_this_packages_error():
+    def model(u):
+        V, y, w, v, x = parts(u)
+        equation = u * (inner(grad(w), grad(v)) + w * v) * dx == v * dx
+        solve(equation, y, solver_parameters={"ksp_type": "cg", "pc_type": "gamg"})
+        return assemble(y**2 * dx)
+
+    V = square(12)[0]
+    with pytest.raises(OptimisationError):
+        FastReducedFunctional(record(model, V, 1.0))(Function(V))
+
+
+def test_the_tangents_callbacks_are_called():
+    rf, calls = models.poisson(), []
+    rf.tlm_cb_pre = lambda point: calls.append(point)
+    rf.tlm_cb_post = lambda value, tangent, point: calls.append(tangent)
+    tangent = FastReducedFunctional(rf).tlm(smooth(rf, 1, 1))
+    assert isinstance(calls[0], Function) and calls[1:] == [tangent]
+
+
+def counted(rf):
+    """The factorisations of a solve in PETSc's log, which the result must report."""
+    before = factorisations().sum()
+    result = semismooth_newton(rf, -1, 1)
+    assert result.work.factorisations == factorisations().sum() - before and not result.doubts
+    return result.work.factorisations
+
+
+def test_a_replayed_tape_still_takes_one_factorisation():
+    rf = models.example(64, parameters={"snes_rtol": 1e-8})
+    with stop_annotating():
+        taylor_test(rf, rf.controls[0].control, smooth(rf, 0.1, 5))
+    assert counted(rf) == 1
+
+
+def smoothed():
+    y, u, x0 = models.dirichlet_control()
+    J = assemble(((y - x0) ** 2 + 1e-3 * inner(grad(u), grad(u))) * dx)
+    return ReducedFunctional(J, Control(u))
+
+
+def with_a_nullspace():
+    return models.stokes({"snes_rtol": 1e-10})
+
+
+@pytest.mark.parametrize("model", [models.heat, smoothed, with_a_nullspace])
+def test_the_work_of_the_guards_the_metric_and_firedrakes_solvers_is_counted(model):
+    rf = model()
+    rf(smooth(rf, 0.1, 1))
+    assert counted(rf) > 1
