@@ -251,6 +251,14 @@ def updates_in_place(u):
     return response(square, u)
 
 
+@program(start=0.0)
+def update_of_a_solution_that_is_all_rounding(u):
+    V, y, w, v, x = parts(u)
+    solve(a(w, v) == Constant(0.5) * u * v * dx + assemble(u * v * dx), y.assign(0.3))
+    y += 0.5 * u
+    return cost(y, u)
+
+
 @program()
 def interpolations_in_place(u):
     V, y, w, v, x = parts(u)

@@ -4,9 +4,10 @@ import models
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from judge import assert_is_a_minimum
 from models import TIGHT, assert_close, entries, factorisations, tracking
 
-from firedrake_bilinear import InputError, coarse_to_fine, semismooth_newton
+from firedrake_bilinear import InputError, VerificationError, coarse_to_fine, semismooth_newton
 from firedrake_bilinear.problems.example import paper_example
 
 
@@ -132,3 +133,61 @@ def test_a_state_on_a_mesh_outside_the_hierarchy():
     meshes = MeshHierarchy(UnitSquareMesh(2, 2), 1)
     expected = semismooth_newton(build(meshes[-1])).objective
     assert coarse_to_fine(meshes, build).objective == pytest.approx(expected, rel=1e-9)
+
+
+def smoothed(u):
+    V = u.function_space()
+    x, y, v = SpatialCoordinate(V.mesh()), Function(V), TestFunction(V)
+    solve((inner(grad(y), grad(v)) + (y**3 + (2 + u) * y - 10 * x[0]) * v) * dx == 0, y)
+    return assemble(((y - 3 * x[1]) ** 2 + 0.01 * (u**2 + inner(grad(u), grad(u)))) * dx)
+
+
+def zero(mesh):
+    return Function(FunctionSpace(mesh, "P", 1))
+
+
+@pytest.mark.parametrize("level", [0, -1, None])
+def test_a_model_is_a_function_on_every_mesh(level):
+    def metric(mesh):
+        V = zero(mesh).function_space()
+        return inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx
+
+    pause_annotation()
+    hierarchy = MeshHierarchy(UnitSquareMesh(3, 3), 2)
+    start = zero if level is None else zero(hierarchy[level])
+    ceiling = lambda mesh: 1 + 0 * SpatialCoordinate(mesh)[0]  # noqa: E731
+    result = coarse_to_fine(
+        hierarchy, smoothed, start=start, lower=-1, upper=ceiling, metric=metric
+    )
+    assert result.verified and "given" in result.metric and result.iterations <= 3
+    assert_is_a_minimum(result, smoothed, -1, 1)
+
+
+def test_a_built_tape_is_verified_on_the_finest_mesh():
+    def build(mesh):
+        return ReducedFunctional(smoothed(u := zero(mesh)), Control(u))
+
+    hierarchy = MeshHierarchy(UnitSquareMesh(3, 3), 1)
+    assert coarse_to_fine(hierarchy, build, model=smoothed, lower=-1, upper=1).verified
+    with pytest.raises(VerificationError):
+        coarse_to_fine(hierarchy, build, model=lambda u: 2 * smoothed(u))
+
+
+def test_a_callback_stops_on_any_mesh_and_a_checkpoint_goes_on_from_there(tmp_path):
+    hierarchy, seen = MeshHierarchy(UnitSquareMesh(3, 3), 2), []
+
+    def stop_on(level):
+        def callback(so_far):
+            seen.append(
+                (list(hierarchy).index(so_far.control.function_space().mesh()), so_far.iterations)
+            )
+            return seen[-1] == (level, 1)
+
+        return callback
+
+    options = {"start": zero, "lower": -1, "upper": 1, "checkpoint": tmp_path / "run.h5"}
+    assert not coarse_to_fine(hierarchy, smoothed, callback=stop_on(1), **options).converged
+    assert seen[0] == (0, 0) and seen[-1] == (1, 1)
+    seen.clear()
+    assert coarse_to_fine(hierarchy, smoothed, callback=stop_on(None), **options).verified
+    assert seen[0] == (1, 1) and (tmp_path / "run.h5").exists()

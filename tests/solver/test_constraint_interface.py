@@ -66,6 +66,15 @@ def test_pyadjoints_constraints_work_unchanged(kind):
     assert solver.result.iterations <= 8
 
 
+def test_a_pyadjoint_constraint_is_never_asked_beyond_the_bounds():
+    u = Function(square(2, "DG", 0)[0]).assign(1.0)
+    rf = ReducedFunctional(assemble((u - 0.9) ** 2 * dx), Control(u))
+    pause_annotation()
+    constraint = UFLInequalityConstraint(((1 - u) ** 2.5 - 0.01) * dx, rf.controls[0])
+    result = semismooth_newton(rf, 0, 1, constraints=constraint)
+    assert entries(result.control) == pytest.approx(1 - 0.01**0.4)
+
+
 def test_bad_constraints_are_refused_before_any_solve():
     rf, u, _ = nearest()
     mean, V = assemble(u * dx), u.function_space()

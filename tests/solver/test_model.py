@@ -251,6 +251,7 @@ def test_the_errors_of_the_users_solvers_are_allowed_for(model, runs):
     "name",
     [
         "constant_whose_first_value_cannot_be_guessed",
+        "boundary_value_set_in_a_loop",
         "quadrature_set_in_project",
         "projection_lumped_by_its_solver",
         "preconditioning_form_of_a_dropped_solver",

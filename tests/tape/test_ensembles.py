@@ -5,10 +5,16 @@ import pytest
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
-from judge import steps
-from models import as_list, assert_close, entries
+from judge import assert_is_a_minimum, steps
+from models import as_list, assert_close, entries, smooth
 
-from firedrake_bilinear import FastReducedFunctional, InputError, check_tape, semismooth_newton
+from firedrake_bilinear import (
+    FastReducedFunctional,
+    InputError,
+    VerificationError,
+    check_tape,
+    semismooth_newton,
+)
 
 pytestmark = pytest.mark.parallel(2)
 
@@ -68,11 +74,28 @@ def test_an_ensemble_equals_one_tape(kind):
     assert_close(fast.hessian(direction[own]), as_list(expected.hessian(direction))[own])
     assert check_tape(spread)
 
-    result, reference = (semismooth_newton(rf, -0.3, 0.3) for rf in (spread, single))
+    number = COMM_WORLD.rank * 2 // COMM_WORLD.size
+    result = semismooth_newton(spread, -0.3, 0.3, model=lambda u: member(u, number))
+    reference = semismooth_newton(single, -0.3, 0.3)
+    assert result.verified and result.iterations >= 2
     assert result.tape.startswith("fast tape") and "differences" not in result.tape
     assert result.metric == reference.metric and "regulariser" in result.metric
     assert result.objective == pytest.approx(reference.objective, rel=1e-10)
     assert entries(result.control) == pytest.approx(entries(reference.control[own]), abs=1e-6)
+
+
+@pytest.mark.parametrize("is_gathered", [False, True])
+def test_an_ensemble_finds_the_minimum_of_the_model_run_again(is_gathered):
+    def whole(u):
+        parts = member(u, 0), member(u, 1)
+        return combine(*parts) if is_gathered else sum(parts)
+
+    spread = both_ways(True, is_gathered, is_scheduled=is_gathered)[0]
+    result = semismooth_newton(spread, -3, 3, start=smooth(spread, -2, 3), model=whole)
+    assert result.verified and result.iterations >= 4
+    assert_is_a_minimum(result, whole, -3, 3)
+    with pytest.raises(VerificationError, match="J is"):
+        semismooth_newton(spread, -3, 3, model=lambda u: member(u, 0))
 
 
 @pytest.mark.parametrize("is_shared", [True, False])

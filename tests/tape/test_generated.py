@@ -34,14 +34,15 @@ LUMPED = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"
 class Workbench:
     """Three fields, some numbers and a boundary condition, which every operation shares."""
 
-    def __init__(self, u, gain):
+    def __init__(self, u, gain, tapes_data):
         self.gain, self.constraints, self.excess = gain, [], 0.0
         self.V = V = u.function_space()
         self.w, self.v = TrialFunction(V), TestFunction(V)
-        self.fields = [Function(V).assign(u), Function(V), Function(V).assign(0.3)]
+        self.fields = [Function(V).assign(u), Function(V), Function(V)]
+        self.fields[2].assign(0.3, annotate=tapes_data)
         self.k, self.t, self.mean = Constant(1.0), number(V.mesh(), 0.0), Constant(0.0)
         self.bc = DirichletBC(V, 0.5, 1)
-        self.k.assign(0.5)
+        self.k.assign(0.5, annotate=tapes_data)
 
     def assign(self, y, f, g):
         y.assign(self.k * f - 0.5 * g)
@@ -143,10 +144,11 @@ HISTORIES = ["new", "new", "replayed", "scheduled", "optimised", "function"]
 #: What a refusal or a doubt may name, and the operations or the history that can bring it about.
 CAUSES = {
     "set_value|has had several values": {"set_the_boundary_value"},
-    "first value": {"advance_the_time"},
+    "first value": {"advance_the_time", "optimised"},
     "enters as a plain float": {"number_in_a_form"},
-    "optimize_tape": {"optimised"},
-    "does not reproduce": {"replayed", "scheduled", "optimised"},
+    "optimize_tape|changed after": {"optimised"},
+    "does not reproduce": {"set_the_boundary_value", "optimised"},
+    "before it had saved it": {"interpolate"},
 }
 #: These say what is so, and leave the tape right.
 REMARKS = "not on the functional's tape|only a first guess|enters no Function|not depend on control"
@@ -166,7 +168,8 @@ class Program:
         ]
         self.history, self.is_real = draw.choice(HISTORIES), draw.random() < 0.5
         self.repeats = draw.randint(1, 2) + (self.history == "scheduled")
-        self.start = draw.choice([0.0, 0.5]), draw.choice([0.7, 1.0])
+        self.start = draw.choice([0.0, 0.5]), draw.choice([0.7310585786, 1.0])
+        self.tapes_data = self.history != "optimised" or draw.random() < 0.2
         self.traits = {self.history, *(name for name, *_ in self.lines)}
 
     def __repr__(self):
@@ -179,7 +182,7 @@ class Program:
 
     def run(self, controls):
         u, gain = controls
-        bench = Workbench(u, assemble(gain * dx) if self.is_real else gain)
+        bench = Workbench(u, assemble(gain * dx) if self.is_real else gain, self.tapes_data)
         for _ in steps(self.repeats):
             for name, *fields in self.lines:
                 getattr(bench, name)(*(bench.fields[i] for i in fields))
@@ -231,10 +234,12 @@ def on_the_tape(solver, point, direction):
 
 def check_the_tape(program):
     solver = SemismoothNewtonSolver(program.problem())
-    doubts = [d for d in solver._taped.findings.all_doubts if not re.search(REMARKS, d)]
-    assert all(map(program.explains, doubts)), (doubts, program)
-    if doubts or ("number_in_a_form" in program.traits and program.start[1] == 1):
-        return  # UFL leaves no trace of a factor of one
+    doubts = solver._taped.findings.all_doubts
+    serious = [doubt for doubt in doubts if not re.search(REMARKS, doubt)]
+    assert all(map(program.explains, serious)), (serious, program)
+    # UFL leaves no trace of a factor of one.
+    if serious or ("number_in_a_form" in program.traits and (doubts or program.start[1] == 1)):
+        return "in doubt"
     size = space().dim() + 1
     point, direction, h = 0.7 + 0.3 * np.sin(np.arange(size)), 0.3 * np.cos(np.arange(size)), 0.02
     L = [program.lagrangian(point + k * h * direction) for k in range(-2, 3)]
@@ -243,6 +248,7 @@ def check_the_tape(program):
     assert found[0] == pytest.approx(L[2], abs=1e-6 * size), program
     assert found[1] == pytest.approx(slope / h, abs=1e-5 * size), program
     assert found[2] == pytest.approx(curvature / h**2, abs=1e-3 * size), program
+    return "right"
 
 
 def check_the_function(program):
@@ -260,6 +266,7 @@ def check_the_function(program):
         assert result.objective == pytest.approx(program.model(result.control)[0], rel=1e-6), (
             program
         )
+    return "verified" if result.verified else "not verified"
 
 
 FIRST, COUNT = (
@@ -268,10 +275,12 @@ FIRST, COUNT = (
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
-def test_a_program_is_right_or_flagged_with_its_cause(seed):
+def test_a_program_is_right_or_flagged_with_its_cause(seed, record_property):
     program = Program(seed)
     space().mesh().create_block_variable()
     try:
-        (check_the_function if program.history == "function" else check_the_tape)(program)
+        check = check_the_function if program.history == "function" else check_the_tape
+        record_property("outcome", f"{program.history}: {check(program)}")
     except InputError as error:
+        record_property("outcome", f"{program.history}: refused, {str(error)[:30]}")
         assert program.explains(str(error)) or re.search(REMARKS, str(error)), (error, program)

@@ -8,7 +8,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
-from judge import assert_is_the_model, record, steps
+from judge import assert_is_a_minimum, assert_is_the_model, record, steps
 from models import assert_close, entries, smooth, square
 
 from firedrake_bilinear import (
@@ -84,6 +84,12 @@ def test_a_schedule_changes_no_derivative(name):
     if name == "revolve":
         assert_is_the_model(rf, model)
         assert check_tape(rf, model=model)
+    assert_is_solved(semismooth_newton(rf, -1, 1, model=model), model)
+
+
+def assert_is_solved(result, model):
+    assert result.verified and result.iterations >= 3
+    assert_is_a_minimum(result, model, -1, 1)
 
 
 def on_disk(directory, schedule, cells=4):
@@ -107,11 +113,18 @@ def disk(tmp_path):
 def test_states_on_disk_change_no_derivative(name, disk):
     rf, V = on_disk(disk, ON_DISK[name]())
     pause_annotation()
-    found, result = sweeps(rf), semismooth_newton(rf, -1, 1)
+    model = two_step_model(V)
+    found, result = sweeps(rf), semismooth_newton(rf, -1, 1, model=model)
     pause_disk_checkpointing()
-    plain = record(two_step_model(V), V)
-    assert_same_sweeps(found, sweeps(plain))
-    assert result.objective == pytest.approx(semismooth_newton(plain, -1, 1).objective, rel=1e-10)
+    assert_same_sweeps(found, sweeps(record(model, V)))
+    assert_is_solved(result, model)
+
+
+def test_a_function_is_taped_apart_from_the_scripts_files(disk):
+    rf, V = on_disk(disk, None)
+    pause_annotation()
+    model = two_step_model(V, 3)
+    assert_is_solved(semismooth_newton(model, -1, 1, start=Function(V)), model)
 
 
 def test_a_full_disk_is_a_clear_error_and_the_checkpoint_survives(disk):

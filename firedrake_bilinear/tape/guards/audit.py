@@ -46,6 +46,8 @@ from .slopes import LOOSE, one_of_each, scatter, step_error, wrong_derivative
 
 #: The relative error that default solver tolerances leave in values that had to be computed again.
 REPLAY_SLACK = 1e-5
+#: What rounding leaves in a Function, relative to the largest value that it has held.
+RESIDUE = 1e-13
 
 
 @dataclass
@@ -57,7 +59,9 @@ class _Hearing:
     #: Data whose steps do not give what the user's Functions hold.
     amended: dict[Any, Array] = field(default_factory=dict)
     #: The same, where they were not amended.
-    outdated: set[Any] = field(default_factory=set)
+    outdated: set[Step] = field(default_factory=set)
+    #: For both kinds of step that disagree, by how much.
+    gaps: dict[Step, Array] = field(default_factory=dict)
 
 
 class Audit:
@@ -107,15 +111,18 @@ class Audit:
         )
         for variable in self._lost:
             hearing = self._find_first_value(variable, hearing)
+        hearing = self._settled(hearing)
         if hearing.objections and not self._evidence.is_complete:
-            amended = self._hear(self._givens, amend=True)
+            amended = self._settled(self._hear(self._givens, amend=True), amend=True)
             hearing = hearing if amended.objections else amended
         for step in self._evidence.overwritten:
-            self._findings.faults["replay"] = overwritten_input(step.block)
+            if step.active or hearing.objections:  # else its result is data, and was amended
+                self._findings.faults["replay"] = overwritten_input(step.block)
         if hearing.amended and not self._findings.faults:
             PINNED.update(hearing.amended)
             self.has_pinned = True
-        self.outdated = set() if hearing.objections else hearing.outdated
+        if not hearing.objections:
+            self.outdated = {self._nodes[step.output] for step in hearing.outdated}
         is_borne_out = cache(partial(self._is_borne_out, hearing))
         for step, givens in hearing.objections:
             if self._findings.faults.get("replay"):
@@ -126,10 +133,27 @@ class Audit:
 
     # Hearings
 
+    def _settled(self, hearing: _Hearing, amend: bool = False) -> _Hearing:
+        """Without the disputes over values that are all rounding, as after a cancellation."""
+        shaken = self._hear(self._givens, amend, shake=True).gaps if hearing.gaps else {}
+
+        def stands(step: Step) -> bool:
+            gap, norm = hearing.gaps[step], step.output.norm
+            return step in shaken and not norm(gap) <= norm(shaken[step] - gap)
+
+        hearing.objections = [(step, givens) for step, givens in hearing.objections if stands(step)]
+        hearing.outdated = set(filter(stands, hearing.outdated))
+        return hearing
+
     def _hear(
-        self, givens: Mapping[Variable, Any], amend: bool = False, tested: Container[Step] = ()
+        self,
+        givens: Mapping[Variable, Any],
+        amend: bool = False,
+        tested: Container[Step] = (),
+        shake: bool = False,
     ) -> _Hearing:
         hearing, evidence, steps = _Hearing(), self._evidence, self._program.steps
+        largest = {id(v.like): v.norm(values) for v, values in givens.items() if shake}
         for variable, values in givens.items():
             variable.value = values
         reach = {variable: frozenset([variable]) for variable in self._changeable}
@@ -147,11 +171,13 @@ class Audit:
                     saved = old.value
                     found = before_update(step, old, saved)
                     old.value = hearing.amended[node] = saved if found is None else found
-                    if found is None and step.active and is_a(step.block, "AssembleBlock"):
+                    if found is None and is_a(step.block, "AssembleBlock"):
                         evidence.overwritten.append(step)
                 origins = frozenset().union(*(reach.get(variable, ()) for variable in step.inputs))
                 if not self._hold(step, origins, hearing, amend):
                     reach.update(dict.fromkeys(step.outputs, origins))
+                if shake and step.output.is_numeric:
+                    _shake(step, largest)
                 if step in tested:
                     self._test_derivative(step)
                 for variable in (*step.outputs, *inputs_and_guess(step)):
@@ -177,12 +203,14 @@ class Audit:
             elif amend and not step.active and output.layout:
                 output.value = hearing.amended[self._nodes[output]] = hint
             else:
-                hearing.outdated.add(self._nodes[output])
+                hearing.outdated.add(step)
+                hearing.gaps[step] = output.value - hint
             return False
         if self._agrees(step, recorded):
             hearing.agreed.add(step)
         else:
             hearing.objections.append((step, origins))
+            hearing.gaps[step] = _gap(step, recorded)
         output.value = recorded
         return True
 
@@ -363,6 +391,24 @@ class Audit:
         ) or self._timeline.is_overwritten(node):
             return False
         return variable.norm(self._givens[variable] - read(node.output)) > 0
+
+
+def _shake(step: Step, largest: dict[int, float]) -> None:
+    """Add as much as rounding could. ``largest`` has the size of each Function so far."""
+    output = step.output
+    key, size = id(output if output.like is None else output.like), output.norm(output.value)
+    noise = scatter(output, 3)
+    if isinstance(step, SolveStep):  # a solver leaves a little of its start, known or not
+        size = max(size, output.norm(step.start_as_taped())) or output.norm(noise)
+    largest[key] = max(largest.get(key, 0.0), size)
+    output.value = output.value + RESIDUE * largest[key] * noise
+
+
+def _gap(step: Step, recorded: Array) -> Array:
+    """For a step that has just been held against ``recorded``."""
+    if isinstance(step, SolveStep):
+        return step.defect(recorded) + step.with_boundary_values(recorded) - recorded
+    return recorded if step.output.value is None else step.output.value - recorded
 
 
 def _entries_that_no_step_reads(program: Program) -> dict[Variable, Any]:

@@ -19,6 +19,7 @@ from firedrake_bilinear.tape.history.record import (
     checkpoint_of,
     given_value,
     is_as_recorded,
+    keeps_every_value,
 )
 from firedrake_bilinear.tape.history.timeline import Timeline
 
@@ -119,7 +120,7 @@ class DataWatch:
         if isinstance(item, _VALUES) and is_computed:
             # Control.update is lost on what a block computes.
             is_ours = node.checkpoint is sighting.checkpoint or node.checkpoint is None
-            if not is_ours and tape.recompute_count == sighting.replays:
+            if not is_ours and keeps_every_value(tape) and tape.recompute_count == sighting.replays:
                 sighting.digest = None
         elif isinstance(item, _VALUES) and _digest(given_value(node, tape)) == _digest(item):
             sighting.digest = _digest(item)

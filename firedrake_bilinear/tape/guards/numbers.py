@@ -33,7 +33,7 @@ def frozen_numbers(timeline: Timeline) -> list[str]:
     forms = [block for block in timeline.needed if _parts(block)]
     if not forms:
         return []
-    used = {*timeline.targets, *(n for block in timeline.needed for n in timeline.reads(block))}
+    used = _used(timeline)
     doubts = [
         f"The number control {i} enters no Function. If a form or a limit holds it, UFL has made "
         f"it a plain float, which the optimiser keeps fixed: {_MEND}."
@@ -50,6 +50,15 @@ def frozen_numbers(timeline: Timeline) -> list[str]:
             )
             break
     return doubts or list(_matches(numbers, used, timeline))[:1]
+
+
+def _used(timeline: Timeline) -> set[Any]:
+    """The versions that J or anything else than arithmetic is computed from."""
+    used = set(timeline.targets)
+    for block in reversed(timeline.position):
+        if not (is_a(block, "AdjFloatExprBlock") and used.isdisjoint(block.get_outputs())):
+            used.update(block.get_dependencies())
+    return used
 
 
 def _may_be_frozen(control: Any, timeline: Timeline) -> bool:
@@ -90,7 +99,13 @@ def _matches(numbers: list[Any], used: set[Any], timeline: Timeline) -> Iterator
                 coincidences.add(number)  # the script had this number before it was computed
                 continue
             is_round = len(f"{number:.13g}") <= 10
-            is_explained = number not in literals or (node in used and number in coincidences)
+            is_derived = is_a(timeline.producer.get(node), "AdjFloatExprBlock")
+            is_assigned = is_a(
+                timeline.first_reader(node), "FunctionAssignBlock", "ConstantAssignBlock"
+            )
+            is_computed = node in used and node in timeline.producer
+            is_chance = is_computed and (is_derived or is_assigned or number in coincidences)
+            is_explained = number not in literals or is_chance
             if not (is_round and is_explained):
                 yield (
                     f"The number {number:.6g} in {describe(block)} enters as a plain float, and "
@@ -117,12 +132,14 @@ def _literals_of(block: Any, seen: set[int]) -> Iterator[float]:
 def _data_of(block: Any, timeline: Timeline) -> Iterator[float]:
     for item in timeline.operands(block):
         is_number = isinstance(item, fd.Constant) or is_real(item.function_space())
-        if is_number and timeline.moved.isdisjoint(timeline.source(item, block).nodes):
+        nodes = timeline.source(item, block).nodes if is_number else ()
+        if is_number and not any(n in timeline.producer or n in timeline.moved for n in nodes):
             yield from read(item).tolist()
     # Dividing J by its first value is common, and deliberate.
     if not is_a(block, "AdjFloatExprBlock"):
         for node in block.get_dependencies():
-            if isinstance(node.output, float) and node not in timeline.moved:
+            is_plain = node.creation_timestep < 0 and node not in timeline.moved
+            if isinstance(node.output, float) and is_plain:
                 yield float(node.output)
 
 

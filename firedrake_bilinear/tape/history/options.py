@@ -50,6 +50,29 @@ def is_linear_solver(block: Any) -> bool:
     return len(block.lhs.arguments()) == 2
 
 
+def may_keep_entries(block: Any) -> bool:
+    """Whether its result may depend on what its Function held before.
+
+    It does through a nullspace, a solver with a fixed amount of work, or nodes that it leaves out.
+    """
+    if not is_solve(block):
+        options = getattr(getattr(block, "form", None), "options", None)
+        return bool(options and (options.subset is not None or options.allow_missing_dofs))
+    given, parameters = block.forward_kwargs, solver_parameters(block)
+    has_fixed_work = not is_iterative(parameters) or skips_test(parameters, "ksp")
+    is_inexact = parameters.get("pc_type", "lu") != "lu" or given.get("Jp") is not None
+    return given.get("nullspace") is not None or (has_fixed_work and is_inexact)
+
+
+def skips_test(parameters: Mapping[str, Any], solver: str) -> bool:
+    skips = parameters.get(f"{solver}_convergence_test") == "skip"
+    return (
+        skips
+        or "none" in (parameters.get(f"{solver}_norm_{name}") for name in ("type", "schedule"))
+        or f"{solver}_converged_maxits" in parameters
+    )
+
+
 def loosest_tolerance(block: Any) -> float:
     """Of those that the user gave to the solver of ``block``."""
     parameters = solver_parameters(block) if is_solve(block) else {}

@@ -22,6 +22,7 @@ from firedrake_bilinear.arrays import FIELDS, read
 
 from .graph import downstream, upstream
 from .operands import boundary_number, conditions, is_a, operands
+from .options import may_keep_entries
 from .storage import buffers, covers, overlaps
 
 #: Blocks that hand on what is in memory already. The others write.
@@ -245,6 +246,7 @@ class Timeline:
         items = [
             *(n.output for n in listed if isinstance(n.output, FIELDS)),
             *self._operands[block],
+            *(node.output for node in block.get_outputs() if may_keep_entries(block)),
         ]
         distinct = {id(item): item for item in items}.values()
         unlisted = (node for item in distinct for node in self._source(item, block).nodes)

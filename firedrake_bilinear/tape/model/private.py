@@ -9,17 +9,25 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from firedrake.adjoint import stop_disk_checkpointing
 from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 
 from firedrake_bilinear.arrays import Array, read
-from firedrake_bilinear.tape.history.operands import is_a, is_solver_object, operands
-from firedrake_bilinear.tape.history.record import PRECONDITIONERS
+from firedrake_bilinear.tape.history.operands import (
+    boundary_values,
+    conditions,
+    is_a,
+    is_solver_object,
+    operands,
+)
+from firedrake_bilinear.tape.history.record import BOUNDARY_VALUES, PRECONDITIONERS
 from firedrake_bilinear.tape.levels import GuidedTape, Transfer
 from firedrake_bilinear.tape.release import is_known_release
 
 _LIBRARIES = ("firedrake", "firedrake_bilinear", "pyadjoint", "ufl", "petsc4py", "contextlib")
 #: What ``project`` asks of its solver unless it is told otherwise.
-_PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+_KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-8}
+_PRECONDITIONER = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
 
 
 class ModelTape(GuidedTape):
@@ -42,7 +50,8 @@ class ModelTape(GuidedTape):
     @contextmanager
     def recording(self, annotate: bool) -> Iterator[None]:
         try:
-            with set_working_tape(self), stop_annotating():
+            # The script's files for states belong to its own tape.
+            with set_working_tape(self), stop_annotating(), stop_disk_checkpointing():
                 if annotate:
                     continue_annotation()
                 yield
@@ -93,24 +102,22 @@ class ModelTape(GuidedTape):
                 self.first_values[id(item)] = read(item)
         if is_solver_object(block) and "problem" in call:
             PRECONDITIONERS[block] = call["problem"].Jp
+        for bc in conditions(block):
+            BOUNDARY_VALUES[bc.block_variable] = boundary_values(bc)[0]
         if is_a(block, "ProjectBlock"):
-            given = call.get("kwargs", {})
-            if compiler := given.get("form_compiler_parameters"):
-                block.forward_kwargs["form_compiler_parameters"] = compiler
-            if (solver := given.get("solver_parameters")) and not _is_cellwise(block):
-                defaults = {k: v for k, v in _PROJECTION.items() if k.startswith("ksp")}
-                for keywords in (block.forward_kwargs, block.adj_kwargs):
-                    is_plain = not {"pc_type", "mat_type"} & set(solver)
-                    keywords["solver_parameters"] = {
-                        **(_PROJECTION if is_plain else defaults),
-                        **solver,
-                    }
+            _record_options(block, call.get("kwargs", {}))
 
 
-def _is_cellwise(projection: Any) -> bool:
-    """Then Firedrake inverts the mass itself, and needs no solver."""
-    space = projection.function_space
-    return len(space) == 1 and bool(space.finat_element.is_dg())
+def _record_options(projection: Any, given: dict[str, Any]) -> None:
+    if compiler := given.get("form_compiler_parameters"):
+        projection.forward_kwargs["form_compiler_parameters"] = compiler
+    space, solver = projection.function_space, given.get("solver_parameters")
+    # Firedrake inverts a discontinuous mass cell by cell, whatever the solver.
+    if solver and not (len(space) == 1 and space.finat_element.is_dg()):
+        is_own = not {"pc_type", "mat_type"}.isdisjoint(solver)
+        parameters = {**_KRYLOV, **({} if is_own else _PRECONDITIONER), **solver}
+        projection.forward_kwargs["solver_parameters"] = parameters
+        projection.adj_kwargs["solver_parameters"] = parameters
 
 
 def _line_of_user(frame: FrameType | None) -> str:

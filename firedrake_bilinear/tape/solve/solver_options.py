@@ -10,7 +10,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 from petsctools import flatten_parameters
 
 from firedrake_bilinear.matrices import definite_preconditioners
-from firedrake_bilinear.tape.history.options import is_iterative
+from firedrake_bilinear.tape.history.options import is_iterative, skips_test
 
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
@@ -52,11 +52,11 @@ class SolverOptions:
     @property
     def has_fixed_work(self) -> bool:
         """Whether the linear solver stops without looking at its residual."""
-        return not is_iterative(self.parameters) or _skips_test(self.parameters, "ksp")
+        return not is_iterative(self.parameters) or skips_test(self.parameters, "ksp")
 
     @property
     def skips_newton_test(self) -> bool:
-        return _skips_test(self.parameters, "snes")
+        return skips_test(self.parameters, "snes")
 
     @property
     def is_plain_factorisation(self) -> bool:
@@ -99,15 +99,6 @@ class SolverOptions:
         ):
             return candidates[:1]
         return [*candidates, LU]
-
-
-def _skips_test(parameters: dict[str, Any], solver: str) -> bool:
-    skips = parameters.get(f"{solver}_convergence_test") == "skip"
-    return (
-        skips
-        or "none" in (parameters.get(f"{solver}_norm_{name}") for name in ("type", "schedule"))
-        or f"{solver}_converged_maxits" in parameters
-    )
 
 
 def is_direct(options: dict[str, Any]) -> bool:
