@@ -18,7 +18,6 @@ from firedrake_bilinear.solver.interface import (
     Callback,
     SemismoothNewtonSolver,
     start_from,
-    taped_functional,
 )
 from firedrake_bilinear.solver.model.function import Model, starting_controls
 from firedrake_bilinear.solver.result import Result
@@ -79,7 +78,7 @@ def solver_of_function(
 ) -> SemismoothNewtonSolver:
     with model.taped(*starting_controls(start, lower, upper), tape=tape) as outcome:
         constraints = [*outcome.constraints, *model.other_constraints]
-        problem = bounded_problem(taped_functional(outcome), lower, upper, constraints)
+        problem = bounded_problem(outcome.functional(), lower, upper, constraints)
         return SemismoothNewtonSolver(problem, model=model, **options)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -48,6 +49,7 @@ from firedrake_bilinear.tape import on_first_compilation, sparse_hessian, team_o
 from .checkpoint import Checkpoint, Saved
 from .geometry import choose_geometry
 from .model.function import Model, Outcome
+from .model.probes import Probes
 from .model.verification import Disagreement, Verification
 from .parameters import Parameters
 from .result import Result
@@ -126,12 +128,15 @@ class SemismoothNewtonSolver(OptimizationSolver):
 
         Raises :class:`NotConvergedError`, whose ``result`` is the result so far.
         """
+        if self._run:  # what the last solve was warned of, and ran, is not this one's
+            self._has_warned = ()
+            if self._model:
+                self._model.runs = 0
         self._run = None
         with self._working("BilinearSolve"):
             if self._taped.constraints.is_outdated:
                 self._adopt(self._read(self.problem))
             run = self._solve_and_verify(self._model) if self._model else self._iterate()[0]
-        self._has_warned = ()
         if not run.has_succeeded:
             raise (InfeasibleError if run.is_infeasible else NotConvergedError)(run.result)
         return run.result.control
@@ -141,10 +146,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
         run = self._run
         if run is None or not run.history:
             raise OptimisationError("There is no control to certify yet. Call solve() first.")
-        with self._working("BilinearCertify"), self._taped.in_use():
+        with self._working("BilinearCertify"), self._using_tape():
             residuals = [record.residual for record in run.history]
             certificate = certify(run.newton, run.latest, residuals)
-        run.newton.metric.release()
         run.say(str(certificate))
         return certificate
 
@@ -157,7 +161,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         """The same problem, on the tape of another run of the model."""
         assert self._model
         problem = copy.copy(self.problem)
-        problem.reduced_functional = taped_functional(outcome)
+        problem.reduced_functional = outcome.functional()
         problem.constraints = [*outcome.constraints, *self._model.other_constraints]
         return self._read(problem)
 
@@ -189,27 +193,31 @@ class SemismoothNewtonSolver(OptimizationSolver):
         run, objectives = None, list[float]()
         while True:
             started = time.monotonic()
-            run, verification = self._iterate(run)
-            assert verification
+            run, probes = self._iterate(run)
+            assert probes
             model.patience = PATIENCE + 10 * (time.monotonic() - started)
-            work = self._taped.functional.work
+            verification, work = (
+                Verification(probes, model, self._read_run),
+                self._taped.functional.work,
+            )
             try:
-                new = verification.run(model, self._read_run)
+                new = verification.run()
                 is_cycle = np.isclose(objectives, run.result.objective, 1e-9, 0).any()
                 if new and (is_cycle or len(objectives) + 1 == MAX_TAPES):
                     raise Disagreement(_NO_BRANCH)
             except Disagreement as cause:
-                work.model_runs, model.runs = work.model_runs + model.runs, 0
-                run.amend(converged=False, reason=str(cause), work=replace(work))
+                run.amend(
+                    converged=False, reason=str(cause), work=replace(work, model_runs=model.runs)
+                )
                 run.say(f"Not verified: {cause}.")
                 self._warn(run.result.doubts)
                 raise VerificationError(run.result) from cause.__cause__
-            work.model_runs, model.runs = work.model_runs + model.runs, 0
             if new is None:
                 break
             objectives.append(run.result.objective)
             run.say("The model takes another branch here, and has been taped again.")
             self._adopt(new)
+        run.amend(work=replace(work, model_runs=model.runs))
         if verification.gap:
             run.amend(doubts=(*run.result.doubts, verification.gap))
         else:
@@ -218,36 +226,38 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._warn(run.result.doubts)
         return run
 
-    def _iterate(self, earlier: Run | None = None) -> tuple[Run, Verification | None]:
+    def _iterate(self, earlier: Run | None = None) -> tuple[Run, Probes | None]:
         """``earlier`` is the run on another tape that this one goes on from."""
-        self._run = verification = None
+        self._run = probes = None
         saved = self._checkpoint.load() if self._checkpoint and not earlier else None
-        if saved and self._model and self._model.is_private:
-            self._tape_at(saved.control)
+        if saved and self._model and self._model.is_private:  # it may lie on another branch
+            controls = self._taped.controls(self._taped.start_and_box()[1].project(saved.control))
+            with self._model.taped(controls, self._team.world) as outcome:
+                self._adopt(self._read_run(outcome))
+        spent = earlier.iterations if earlier else 0
+        limit = spent if earlier and earlier.was_stopped else self._settings.max_iterations
         try:
-            with self._taped.in_use():
+            with self._using_tape():
                 self._warn(() if self._model else self._taped.findings.all_doubts)
                 self._run = run = self._begin(saved, earlier)
-                spent = earlier.iterations if earlier else 0
-                limit = spent if earlier and earlier.was_stopped else self._settings.max_iterations
                 run.go(limit, lambda run: self._observe(run, earlier), spent)
                 if self._model:
-                    verification = Verification(
-                        self._taped, run.newton.objective, run.start.control
-                    )
+                    probes = Probes(self._taped, run.newton.objective, run.start.control)
         except KeyboardInterrupt as interrupt:
-            if (run := self._run) and not is_stranded(interrupt):  # type: ignore[assignment]
-                run.end(run.newton.success(run.latest) if run.latest.converged else _INTERRUPTED)
+            if self._run and not is_stranded(interrupt):
+                self._run.interrupt()
             raise
-        run.newton.metric.release()
-        run.amend()
-        return run, verification
+        run.amend(work=replace(self._taped.functional.work))
+        return run, probes
 
-    def _tape_at(self, u: Array) -> None:
-        """A checkpoint may lie on another branch than the start."""
-        assert self._model
-        with self._model.taped(self._taped.controls(u), self._team.world) as outcome:
-            self._adopt(self._read_run(outcome))
+    @contextmanager
+    def _using_tape(self) -> Iterator[None]:
+        try:
+            with self._taped.in_use():
+                yield
+        finally:
+            if self._run and not is_stranded(sys.exception()):
+                self._run.newton.metric.release()
 
     def _begin(self, saved: Saved | None, earlier: Run | None) -> Run:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
@@ -357,15 +367,6 @@ class SemismoothNewtonSolver(OptimizationSolver):
             warn(message)
 
 
-def taped_functional(outcome: Outcome) -> Any:
-    if outcome.rf is None:
-        raise InputError(
-            "The model returns a plain float, which is not on the tape. Return what assemble() "
-            "gives, or arithmetic on that, and do not call float()."
-        )
-    return outcome.rf
-
-
 def start_from(
     solver: SemismoothNewtonSolver, controls: Sequence[Any], multipliers: Sequence[Any] = ()
 ) -> None:
@@ -393,7 +394,6 @@ def _check_problem(problem: Any) -> None:
         )
 
 
-_INTERRUPTED = "interrupted from the keyboard"
 _NO_BRANCH = (
     "the model takes another branch at the minimum of each one that was taped. Its own minimum may "
     "lie where it switches: write the switch as a smooth function, or as a Constraint"

@@ -85,13 +85,15 @@ class Run:
             )
 
     def amend(self, **changes: Any) -> None:
-        """Change the result, and bring its work up to date."""
-        work = replace(self.newton.objective.functional.work)
-        self._result = replace(self.result, **{"work": work, **changes})
+        self._result = replace(self.result, **changes)
+
+    def interrupt(self) -> None:
+        at = self.latest
+        self.end(self.newton.success(at) if at.converged else "interrupted from the keyboard")
 
     def end(self, reason: str) -> None:
         self.newton.objective.on_action = None
-        self.amend(reason=reason)
+        self.amend(reason=reason, work=replace(self.newton.objective.functional.work))
         self.say(f"{'Converged' if self.latest.converged else 'Stopped'}: {reason}.")
 
     def say(self, line: str) -> None:

@@ -179,6 +179,16 @@ def test_what_no_tape_records_is_an_error_with_the_result(model, words):
     assert not result.verified and not result.converged and result.iterations > 0
 
 
+def test_a_loose_solver_hides_no_fault():
+    def model(u):
+        return nonlinear(u, snes_rtol=1e-2) + 1e-4 * entries(u).mean()
+
+    result = minimise(lambda u: nonlinear(u, snes_rtol=1e-2))
+    rf = record(model, result.control.function_space(), 0.1)
+    with pytest.raises(VerificationError, match="J is"):
+        semismooth_newton(rf, 0.1, 3, model=model)
+
+
 def test_a_wrong_slope_alone_is_found():
     """The tape is made at its own minimum, so that the values agree there."""
 

@@ -155,6 +155,8 @@ class Constraints:
         """The same for the constraints of another run, or ``None`` if they are of other kinds."""
         if len(others) != len(self.taped):
             return None
+        if not others:
+            return np.zeros((3, 0))
         likes = [constraint.observation.like for constraint in others]
         space = ControlSpace(likes, [None] * len(likes), self.space.comm)
         own = [field.entries for field in self.space.fields if field.control < len(likes)]

@@ -30,6 +30,19 @@ class Outcome(NamedTuple):
     constraints: list[Any]
     rf: Any = None
 
+    @property
+    def taped_constraints(self) -> list[Constraint]:
+        """Without those of pyadjoint's kinds, which compute their own values."""
+        return [given for given in self.constraints if isinstance(given, Constraint)]
+
+    def functional(self) -> Any:
+        if self.rf is None:
+            raise InputError(
+                "The model returns a plain float, which is not on the tape. Return what assemble() "
+                "gives, or arithmetic on that, and do not call float()."
+            )
+        return self.rf
+
 
 class Model:
     """``function`` takes the controls, and returns J, or J and its constraints.

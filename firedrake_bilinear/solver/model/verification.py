@@ -2,286 +2,131 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError, InputError
-from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
-from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.ranks import is_stranded
-from firedrake_bilinear.solver.constraints import Constraint
 from firedrake_bilinear.solver.taped_problem import TapedProblem
 from firedrake_bilinear.tape import first_difference
 
 from .function import Model, Outcome
-
-#: How far from the result the probes lie, relative to the control. The others are for a result at
-#: the edge of where the model can be solved.
-DISTANCES = (1e-3, 1e-5, 1e-7)
-#: How far a result may be off beside its solver's tolerance, or beside an error that was measured.
-MARGIN = 10.0
-#: The relative error that a derivative may have, beyond what its change along the probe explains.
-SLOPE_ERROR = 1e-4
+from .probes import CLOSE, Mismatch, Probes, Reading
 
 
 class Disagreement(Exception):
     """The message says how the model differs from its tape, and where."""
 
 
-class Reading(NamedTuple):
-    """J at one point, and the table of the constraints. That is ``None`` if it has another form."""
-
-    value: float
-    table: Array | None
-
-
 class Verification:
-    """It takes the tape's side at once, while ``objective`` stands at the result.
+    """See "Verifying a result" in docs/method.md. ``read`` makes a problem of a taped run."""
 
-    ``start`` only shows how large the control can be.
-    """
-
-    def __init__(self, taped: TapedProblem, objective: Objective, start: Array) -> None:
-        self._taped, self._space, self._box = taped, taped.space, objective.box
-        self._error = MARGIN * taped.functional.solver_error()
+    def __init__(
+        self, probes: Probes, model: Model, read: Callable[[Outcome], TapedProblem]
+    ) -> None:
+        self._probes, self._taped, self._model, self._read = probes, probes.taped, model, read
         #: Why the result cannot count as verified, even if all agrees that can be compared.
-        self.gap: str | None = None
-        self._wrong_derivative: str | None = None
-        result, box = objective.centre, objective.box
-        size = self._space.magnitude(np.maximum(abs(result), abs(start)), box.upper - box.lower)
-        self._points, self._expected = [result], [_reading(taped, objective)]
-        self._has_constraints = True
-        gradient, self._curvature, self._distance = objective.gradient_of_cost(), 0.0, 1.0
-        for side in (1, -1):
-            self._probe(objective, side * size * (2 + self._space.wave(side)) / 3, gradient)
-        if len(self._points) == 1:
-            self.gap = "The result is not verified: the tape has no value on either side of it."
+        self.gap = None if probes.points[1:] else _NO_ROOM
 
-    def run(self, model: Model, read: Callable[[Outcome], TapedProblem]) -> TapedProblem | None:
-        """``None`` if they agree, or a new private tape that does. Else raise ``Disagreement``.
-
-        The last run is at the result, so that the model's own variables are left there. It is
-        taped if the others have disagreed.
-        """
-        if self._wrong_derivative:
-            raise Disagreement(self._wrong_derivative)
-        taped, world, self._is_private = self._taped, self._taped.team.world, model.is_private
-        runs = [self._guarded(model.run, taped.controls(u), world) for u in self._points[1:]]
-        found = [self._read(outcome, taped) for outcome in runs]
-        if not self._mismatch(self._expected[1:], found):
-            last = self._guarded(model.run, taped.controls(self._points[0]), world)
-            if not self._mismatch(self._expected[:1], [self._read(last, taped)]):
-                return None
-        return self._guarded(self._tape_again, model, read, runs)
-
-    # The tape's side
-
-    def _probe(self, objective: Objective, direction: Array, gradient: Array) -> None:
-        """Add a point along ``direction``, or against it where a bound is in the way."""
-        result, box = self._points[0], self._box
-        is_first, is_added = len(self._points) == 1, False
-        for distance in DISTANCES:
-            ahead, behind = (box.project(result + sign * distance * direction) for sign in (1, -1))
-            u = np.where(abs(ahead - result) >= abs(behind - result) / 2, ahead, behind)
-            with suppress(EvaluationError):
-                objective.value(u)
-                reading = _reading(self._taped, objective)
-                fits = not is_first or self._fits(objective, u, reading, gradient, distance)
-                if not is_added:
-                    self._points, self._expected = [*self._points, u], [*self._expected, reading]
-                    self._distance, is_added = min(self._distance, distance), True
-                if fits:
-                    return objective.restore()
-            objective.restore()
-        if is_added:
-            self._wrong_derivative = objective.functional.find_wrong_derivative() or _WRONG_SLOPE
-
-    def _fits(
-        self, objective: Objective, u: Array, there: Reading, gradient: Array, distance: float
-    ) -> bool:
-        """The mean value theorem: the change in J lies between those of its two tangents."""
-        space, step, here = self._space, u - self._points[0], self._expected[0]
-        slopes = [space.dot(g, step) for g in (gradient, objective.gradient_of_cost())]
-        spread, change = abs(slopes[1] - slopes[0]), objective.sign * (there.value - here.value)
-        self._curvature = self._curvature or spread / distance**2
-        noise = self._allowed_in_value(abs(here.value), abs(change) / distance)
-        allowed = 0.6 * spread + SLOPE_ERROR * space.dot(abs(gradient), abs(step)) + noise
-        return abs(change - sum(slopes) / 2) <= allowed
-
-    # The model's side
-
-    def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        """Whatever the model raises, the user must not lose the result."""
+    def run(self) -> TapedProblem | None:
+        """``None`` if they agree, or a new private tape that does. Else raise ``Disagreement``."""
+        if not self._probes.has_right_slope:
+            with self._taped.in_use():
+                self._stand_at(self._probes.points[0])
+                raise Disagreement(self._taped.functional.find_wrong_derivative() or _WRONG_SLOPE)
         try:
-            return action(*arguments)
-        except Exception as error:
+            return self._compare()
+        except Exception as error:  # whatever the model raises, the user must not lose the result
             if isinstance(error, Disagreement) or is_stranded(error):
                 raise
-            cause = " ".join(str(error).split())
-            raise Disagreement(
-                f"the model fails when it is run again ({type(error).__name__}: {cause})"
-            ) from error
+            cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
+            raise Disagreement(f"the model fails when it is run again ({cause})") from error
 
-    def _read(self, outcome: Outcome, taped: TapedProblem) -> Reading:
-        value = taped.functional.total(float(outcome.value), near=self._expected[0].value)
-        made = [c for c in outcome.constraints if isinstance(c, Constraint)]
-        if not taped.constraints.taped:
-            return Reading(value, None if made else _NO_TABLE)
-        if not made and not self._is_private:
-            self.gap, self._has_constraints = _NO_CONSTRAINTS, False
-        return Reading(value, taped.constraints.table_of(made))
+    def _compare(self) -> TapedProblem | None:
+        """The last run is at the result, so that the model's own variables are left there."""
+        probes, result = self._probes, self._probes.points[0]
+        beside = [self._run_at(u) for u in probes.points[1:]]
+        found = [None, *map(self._reading, beside)]
+        if not probes.mismatch(found, CLOSE):
+            found[0] = self._reading(self._run_at(result))
+            if not probes.mismatch(found, CLOSE):
+                return None
 
-    def _tape_again(
-        self, model: Model, read: Callable[[Outcome], TapedProblem], runs: Sequence[Outcome]
-    ) -> TapedProblem | None:
-        """A new tape that passes the guards is the model there, free of its solvers' errors."""
-        old = self._taped
-        with model.taped(old.controls(self._points[0]), old.team.world, old.rf) as outcome:
-            runs, step = [outcome, *runs], self._first_difference(outcome)
-            new, refusal = None, ""
+        with self._taped_at(result) as outcome:
+            found[0], step = self._reading(outcome), self._first_difference(outcome)
             try:
-                new = read(outcome)
+                new, refusal = self._read(outcome), None
             except InputError as error:
-                refusal = f" {error}".removesuffix(".")
-        found = [self._read(run, old) for run in runs]
-        mismatch, is_branch = self._mismatch(self._expected, found), False
+                new, refusal = None, outcome.rf and f" {error}".removesuffix(".")
+        mismatch = probes.mismatch(found, CLOSE if refusal else probes.error)
+        is_branch = False
         if new and not new.findings.doubts:
             with suppress(EvaluationError):
-                exact, again = self._evaluate(new), [self._read(run, new) for run in runs]
-                noise = _distance(exact[0], again[0])
-                mismatch = self._mismatch(self._expected, found, noise)
-                is_branch = not self._mismatch(exact, again, noise, new)
+                mismatch, is_branch = self._judge_by(probes.on(new), found, [outcome, *beside])
         if not mismatch:
             return None
-        if is_branch and model.is_private:
+        if is_branch and self._model.is_private:
             return new
-        step = step or self._first_difference_beside(model, mismatch.place)
+        step = step or (self._first_difference_at(mismatch.place) if mismatch.place else None)
         where = f" The first step that differs is {step}." if step else ""
         advice = _BRANCH if is_branch else refusal or _UNRECORDED
         raise Disagreement(
             f"the model, run again, is not its tape: {mismatch.text}.{where}{advice}"
         )
 
-    def _evaluate(self, new: TapedProblem) -> list[Reading]:
-        readings = []
-        with new.in_use():
-            objective = new.objective(self._box)
-            for u in self._points:
-                objective.value(u)
-                readings.append(_reading(new, objective))
-                (new.functional.accept if u is self._points[0] else new.functional.restore)()
-        self._taped.functional.work.include(new.functional.work)
-        return readings
+    def _judge_by(
+        self, new: Probes, found: list[Reading | None], runs: list[Outcome]
+    ) -> tuple[Mismatch | None, bool]:
+        """A new tape that passes the guards is the model at the result, free of solver errors.
+
+        Return how the old tape differs, and whether the new one is the model on both sides too.
+        """
+        old, again = self._probes, list(map(new.read, runs))
+        noise = new.readings[0].distance(again[0])
+        mismatch = old.mismatch(found, old.error, noise)
+        if not (mismatch or old.taped.functional.runs_stock_blocks):  # then both tapes are exact
+            exact = old.readings[0]._replace(value=new.readings[0].value)
+            mismatch = old.mismatch([exact], CLOSE)
+        return mismatch, not new.mismatch(again, old.error, noise)
+
+    def _run_at(self, u: Array) -> Outcome:
+        return self._model.run(self._taped.controls(u), self._taped.team.world)
+
+    def _taped_at(self, u: Array) -> AbstractContextManager[Outcome]:
+        return self._model.taped(self._taped.controls(u), self._taped.team.world, self._taped.rf)
+
+    def _reading(self, outcome: Outcome) -> Reading:
+        """A model that returns J alone leaves the constraints of the user's tape unverified."""
+        probes, reading = self._probes, self._probes.read(outcome)
+        if reading.table is None and not (outcome.taped_constraints or self._model.is_private):
+            self.gap, probes.has_constraints = _NO_CONSTRAINTS, False
+        return reading
 
     def _first_difference(self, outcome: Outcome) -> str | None:
-        seen = [c.observation for c in outcome.constraints if isinstance(c, Constraint)]
-        old, error = self._taped.functional.timeline, max(self._error, 1e-8)
-        step = outcome.rf and first_difference(old, outcome.rf, seen, error)
+        seen = [constraint.observation for constraint in outcome.taped_constraints]
+        timeline, error = self._taped.functional.timeline, self._probes.error
+        step = outcome.rf and first_difference(timeline, outcome.rf, seen, error)
         return self._taped.team.first(step)
 
-    def _first_difference_beside(self, model: Model, place: int) -> str | None:
+    def _first_difference_at(self, place: int) -> str | None:
         """Where only the derivative differs, the two tapes part next to the result."""
-        old = self._taped
-        if place == 0:
-            return None
+        u, result = self._probes.points[place], self._probes.points[0]
         try:
-            self._move_tape(self._points[place])
-            with model.taped(old.controls(self._points[place]), old.team.world, old.rf) as outcome:
+            with self._taped.in_use():
+                self._stand_at(u)
+            with self._taped_at(u) as outcome:
                 return self._first_difference(outcome)
         finally:
-            self._move_tape(self._points[0])
+            with self._taped.in_use():
+                self._stand_at(result)
 
-    def _move_tape(self, u: Array) -> None:
-        with self._taped.in_use():
-            self._taped.functional(self._taped.controls(u))
-            self._taped.functional.accept()
-
-    # The comparison
-
-    def _mismatch(
-        self,
-        expected: Sequence[Reading],
-        found: Sequence[Reading],
-        noise: Reading | None = None,
-        taped: TapedProblem | None = None,
-    ) -> _Mismatch | None:
-        """The first difference that neither the solvers' tolerances nor ``noise`` explain."""
-        taped, noise = taped or self._taped, noise or Reading(0.0, None)
-        around = self._expected if taped is self._taped else expected
-        values = [reading.value for reading in around]
-        allowed = self._allowed_in_value(max(map(abs, values)), np.ptp(values) / self._distance)
-        for place, (tape, model) in enumerate(zip(expected, found, strict=True)):
-            near = "next to the result, " if place else ""
-            text = None
-            if not abs(model.value - tape.value) <= allowed + MARGIN * noise.value:
-                text = f"J is {model.value:.10g}, and on the tape {tape.value:.10g}"
-            if self._has_constraints:
-                text = self._in_constraints(tape, model, around, noise, taped) or text
-            if text := taped.team.first(text):
-                return _Mismatch(place, near + text)
-        return None
-
-    def _allowed_in_value(self, value: float, slope: float) -> float:
-        """A misfit is small by cancellation, and its error is that of the states in it."""
-        error, curvature = self._error, self._curvature
-        return error * (value + slope + math.sqrt(value * curvature) + error * curvature)
-
-    def _in_constraints(
-        self,
-        tape: Reading,
-        model: Reading,
-        around: Sequence[Reading],
-        noise: Reading,
-        taped: TapedProblem,
-    ) -> str | None:
-        if model.table is None:
-            return "it returns other constraints than those of the problem"
-        if tape.table is None or not taped.constraints.taped:
-            return None
-        space = taped.constraints.space
-        values = np.array([reading.table[0] for reading in around if reading.table is not None])
-        sizes = abs(values).max(axis=0) + np.ptp(values, axis=0) / self._distance
-        allowed = self._error * space.max_by_field(sizes)
-        if noise.table is not None and not space.any(noise.table.shape != tape.table.shape):
-            allowed += MARGIN * space.max_by_field(noise.table.max(axis=0))
-        gaps = _distance(tape, model).table
-        assert gaps is not None
-        own = self._error * np.where(np.isfinite(tape.table), abs(tape.table), 0.0)
-        gaps = np.where(gaps <= space.spread_fields(allowed) + own, 0.0, np.nan_to_num(gaps, nan=1))
-        for what, row in zip(("", "the lower limit of ", "the upper limit of "), gaps, strict=True):
-            for number, gap in enumerate(taped.constraints.largest(row)):
-                if gap:
-                    return f"{what}constraint {number} differs by {gap:.3g}"
-        return None
+    def _stand_at(self, u: Array) -> None:
+        self._taped.functional(self._taped.controls(u))
+        self._taped.functional.accept()
 
 
-class _Mismatch(NamedTuple):
-    place: int  # among the points
-    text: str
-
-
-def _reading(taped: TapedProblem, objective: Objective) -> Reading:
-    """At the latest point."""
-    if not (isinstance(objective, Lagrangian) and taped.constraints.taped):
-        return Reading(objective.latest_value(), _NO_TABLE)
-    table = taped.constraints.table(objective.values, objective.limits)
-    return Reading(objective.latest_value(), table)
-
-
-def _distance(first: Reading, second: Reading) -> Reading:
-    table = None
-    if first.table is not None and second.table is not None:
-        with np.errstate(invalid="ignore"):
-            table = np.where(first.table == second.table, 0.0, abs(first.table - second.table))
-    return Reading(abs(first.value - second.value), table)
-
-
-_NO_TABLE = np.zeros((3, 0))
+_NO_ROOM = "The result is not verified: the tape has no value on either side of it."
 _WRONG_SLOPE = (
     "the tape's derivative is not that of its own values at the result. Run check_tape, and look "
     "for abs, max or conditional at a kink"

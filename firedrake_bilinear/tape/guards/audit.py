@@ -1,20 +1,16 @@
-"""Holding each step against the record of the user's run, and judging what disagrees."""
+"""Judging the steps that disagree with the record of the user's run."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Container, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_bilinear.arrays import FIELDS, Array, read
-from firedrake_bilinear.errors import EvaluationError, InputError
+from firedrake_bilinear.arrays import FIELDS, read
+from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape.history.hazards import overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
 from firedrake_bilinear.tape.history.options import loosest_tolerance
@@ -27,41 +23,19 @@ from firedrake_bilinear.tape.history.record import (
 )
 from firedrake_bilinear.tape.read.program import Program
 from firedrake_bilinear.tape.replay.block_step import BlockStep
-from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
+from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
 from .agreement import (
-    MARGIN,
-    ROUNDING_OF_STEP,
     is_loose_projection,
     is_lumped_projection,
-    reproduces,
-    satisfies,
 )
-from .evidence import Evidence, before_update
+from .evidence import Evidence
 from .findings import UNCHECKED, Findings, not_as_run, perhaps_changed, was_ever_written
+from .hearing import Hearing, Hearings
 from .slopes import LOOSE, one_of_each, scatter, step_error, wrong_derivative
-
-#: The relative error that default solver tolerances leave in values that had to be computed again.
-REPLAY_SLACK = 1e-5
-#: What rounding leaves in a Function, relative to the largest value that it has held.
-RESIDUE = 1e-13
-
-
-@dataclass
-class _Hearing:
-    """One walk over the steps. Each objection names a step and the givens that reach it."""
-
-    agreed: set[Step] = field(default_factory=set)
-    objections: list[tuple[Step, frozenset[Variable]]] = field(default_factory=list)
-    #: Data whose steps do not give what the user's Functions hold.
-    amended: dict[Any, Array] = field(default_factory=dict)
-    #: The same, where they were not amended.
-    outdated: set[Step] = field(default_factory=set)
-    #: For both kinds of step that disagree, by how much.
-    gaps: dict[Step, Array] = field(default_factory=dict)
 
 
 class Audit:
@@ -87,12 +61,8 @@ class Audit:
             if leaf.is_lost and v in read_by_essential
             if self._timeline.first_value(leaf.item) is None
         ]
-        self._changeable = set(filter(self._may_change, self._givens))
-        self._unread = _entries_that_no_step_reads(program)
-        self._slack = ROUNDING_OF_STEP
-        if not self._evidence.is_complete:
-            loosest = max(map(loosest_tolerance, self._timeline.needed), default=0.0)
-            self._slack = min(max(REPLAY_SLACK, MARGIN * loosest), 0.5)
+        self._hearings = Hearings(program, self._evidence, filter(self._may_change, self._givens))
+        self._hear = self._hearings.hear
         #: Whether some results were found to be data, so that the program must be read again.
         self.has_pinned = False
         #: The data that the user has replaced on the tape, and those replaced beside it.
@@ -106,14 +76,16 @@ class Audit:
             if self._timeline.targets[0] not in AUDITED:
                 self._findings.doubt(UNCHECKED)
             return
+        tested = set(one_of_each(s for s in self._essential if isinstance(s, BlockStep)))
         hearing = self._hear(
-            self._givens, tested=one_of_each(s for s in self._essential if isinstance(s, BlockStep))
+            self._givens, after=lambda s: self._test_derivative(s) if s in tested else None
         )
         for variable in self._lost:
             hearing = self._find_first_value(variable, hearing)
-        hearing = self._settled(hearing)
+        hearing = self._hearings.settled(hearing, self._givens)
         if hearing.objections and not self._evidence.is_complete:
-            amended = self._settled(self._hear(self._givens, amend=True), amend=True)
+            amended = self._hear(self._givens, amend=True)
+            amended = self._hearings.settled(amended, self._givens, amend=True)
             hearing = hearing if amended.objections else amended
         for step in self._evidence.overwritten:
             if step.active or hearing.objections:  # else its result is data, and was amended
@@ -131,114 +103,6 @@ class Audit:
                 step, [v for v in givens if self._may_explain(v, step) and not is_borne_out(v)]
             )
 
-    # Hearings
-
-    def _settled(self, hearing: _Hearing, amend: bool = False) -> _Hearing:
-        """Without the disputes over values that are all rounding, as after a cancellation."""
-        shaken = self._hear(self._givens, amend, shake=True).gaps if hearing.gaps else {}
-
-        def stands(step: Step) -> bool:
-            gap, norm = hearing.gaps[step], step.output.norm
-            return step in shaken and not norm(gap) <= norm(shaken[step] - gap)
-
-        hearing.objections = [(step, givens) for step, givens in hearing.objections if stands(step)]
-        hearing.outdated = set(filter(stands, hearing.outdated))
-        return hearing
-
-    def _hear(
-        self,
-        givens: Mapping[Variable, Any],
-        amend: bool = False,
-        tested: Container[Step] = (),
-        shake: bool = False,
-    ) -> _Hearing:
-        hearing, evidence, steps = _Hearing(), self._evidence, self._program.steps
-        largest = {id(v.like): v.norm(values) for v, values in givens.items() if shake}
-        for variable, values in givens.items():
-            variable.value = values
-        reach = {variable: frozenset([variable]) for variable in self._changeable}
-        updates = {
-            step: (old, node)
-            for step, old, node in evidence.updates_in_place()
-            if old in self._leaves and node not in PINNED and not evidence.is_complete
-            if amend or is_a(step.block, "AssembleBlock")  # which always saves too late
-        }
-        last_use = {v: step for step in steps for v in (*step.outputs, *inputs_and_guess(step))}
-        with suppress(EvaluationError):  # which the first evaluation will report
-            for step in steps:
-                if step in updates:
-                    old, node = updates[step]
-                    saved = old.value
-                    found = before_update(step, old, saved)
-                    old.value = hearing.amended[node] = saved if found is None else found
-                    if found is None and is_a(step.block, "AssembleBlock"):
-                        evidence.overwritten.append(step)
-                origins = frozenset().union(*(reach.get(variable, ()) for variable in step.inputs))
-                if not self._hold(step, origins, hearing, amend):
-                    reach.update(dict.fromkeys(step.outputs, origins))
-                if shake and step.output.is_numeric:
-                    _shake(step, largest)
-                if step in tested:
-                    self._test_derivative(step)
-                for variable in (*step.outputs, *inputs_and_guess(step)):
-                    if last_use[variable] is step:
-                        variable.value = None
-        return hearing
-
-    def _hold(
-        self, step: Step, origins: frozenset[Variable], hearing: _Hearing, amend: bool
-    ) -> bool:
-        """Give ``step`` its result, and return whether that came from the record."""
-        evidence, output = self._evidence, step.output
-        recorded = evidence.results.get(output)
-        if recorded is None:
-            hint = None if evidence.is_complete else evidence.hints.get(output)
-            if hint is None:
-                step.forward()
-            elif isinstance(step, SolveStep) and satisfies(step, hint, may_solve=False):
-                output.value = hint
-                hearing.agreed.add(step)
-            elif reproduces(step, hint, self._slack):
-                hearing.agreed.add(step)
-            elif amend and not step.active and output.layout:
-                output.value = hearing.amended[self._nodes[output]] = hint
-            else:
-                hearing.outdated.add(step)
-                hearing.gaps[step] = output.value - hint
-            return False
-        if self._agrees(step, recorded):
-            hearing.agreed.add(step)
-        else:
-            hearing.objections.append((step, origins))
-            hearing.gaps[step] = _gap(step, recorded)
-        output.value = recorded
-        return True
-
-    def _agrees(self, step: Step, recorded: Array) -> bool:
-        if isinstance(step, SolveStep):
-            is_projection = step.active and is_a(step.block, "ProjectBlock")
-            return satisfies(step, recorded) and not (
-                is_projection and is_lumped_projection(step, recorded)
-            )
-        slack = self._slack
-        if isinstance(step, BlockStep):
-            slack = max(slack, REPLAY_SLACK, MARGIN * loosest_tolerance(step.block))
-        if (unread := self._unread.get(step.output)) is not None:
-            step.forward()
-            recorded = recorded.copy()
-            recorded[unread] = step.output.value[unread]
-        try:
-            return reproduces(step, recorded, slack)
-        except UNSUPPORTED as error:
-            if not isinstance(step, BlockStep):
-                raise
-            if step.active:
-                raise InputError(
-                    f"Firedrake cannot replay {describe(step.block)} ({error!r}). Write it as one "
-                    "plain form."
-                ) from error
-            return False
-
     def _test_derivative(self, step: Step) -> None:
         try:
             error = step_error(step, self._timeline.comm, shift=0.01)
@@ -251,7 +115,7 @@ class Audit:
             wrong_derivative(step.block, error), error, loosest_tolerance(step.block) > LOOSE
         )
 
-    def _is_borne_out(self, hearing: _Hearing, variable: Variable) -> bool:
+    def _is_borne_out(self, hearing: Hearing, variable: Variable) -> bool:
         """Whether some step agrees with this value of ``variable``, and would not with another."""
         values = self._givens[variable]
         size = self._timeline.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX) or 1.0
@@ -299,7 +163,7 @@ class Audit:
         else:
             self._findings.faults["replay"] = message
 
-    def _find_first_value(self, variable: Variable, hearing: _Hearing) -> _Hearing:
+    def _find_first_value(self, variable: Variable, hearing: Hearing) -> Hearing:
         """Try zero, the next value, and the one that the next two extrapolate to."""
         item = self._leaves[variable].item
         later = [read(node.saved_output) for node in self._timeline.assigned_values(item)[:2]]
@@ -391,36 +255,3 @@ class Audit:
         ) or self._timeline.is_overwritten(node):
             return False
         return variable.norm(self._givens[variable] - read(node.output)) > 0
-
-
-def _shake(step: Step, largest: dict[int, float]) -> None:
-    """Add as much as rounding could. ``largest`` has the size of each Function so far."""
-    output = step.output
-    key, size = id(output if output.like is None else output.like), output.norm(output.value)
-    noise = scatter(output, 3)
-    if isinstance(step, SolveStep):  # a solver leaves a little of its start, known or not
-        size = max(size, output.norm(step.start_as_taped())) or output.norm(noise)
-    largest[key] = max(largest.get(key, 0.0), size)
-    output.value = output.value + RESIDUE * largest[key] * noise
-
-
-def _gap(step: Step, recorded: Array) -> Array:
-    """For a step that has just been held against ``recorded``."""
-    if isinstance(step, SolveStep):
-        return step.defect(recorded) + step.with_boundary_values(recorded) - recorded
-    return recorded if step.output.value is None else step.output.value - recorded
-
-
-def _entries_that_no_step_reads(program: Program) -> dict[Variable, Any]:
-    """A load is often changed by hand at the Dirichlet nodes, where its solves ignore it."""
-    solves = {step.block: step for step in program.essential if isinstance(step, SolveStep)}
-    readers = defaultdict(list)
-    for step in program.essential:
-        for variable in step.inputs:
-            if isinstance(variable.like, fd.Cofunction):
-                readers[variable].append(solves.get(step.block))
-    return {
-        load: reduce(np.intersect1d, [step.equation.fixed for step in steps if step])
-        for load, steps in readers.items()
-        if all(steps)
-    }

@@ -8,7 +8,6 @@ from typing import Any
 
 from firedrake_bilinear.errors import InputError, warn
 from firedrake_bilinear.tape.history.hazards import (
-    pruned_sources,
     reassigned_constants,
     refuse_lost_solutions,
 )
@@ -17,7 +16,8 @@ from firedrake_bilinear.tape.history.record import AUDITED
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.observe.reach import check_reach
 
-from .numbers import frozen_numbers
+from .signs.numbers import frozen_numbers
+from .signs.pruning import pruned_sources
 from .slopes import WRONG
 
 

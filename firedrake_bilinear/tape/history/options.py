@@ -13,8 +13,6 @@ from .operands import is_a, is_solve, is_solver_object
 
 #: Firedrake's relative tolerances for Newton's method and for a linear solver.
 SNES_RTOL, KSP_RTOL = 1e-8, 1e-7
-#: The relative error of a direct solve, or of a sum of many terms.
-ROUNDING = 1e-11
 
 _SOLVER_OPTION = re.compile(r"(^|_)(snes|ksp|pc|p?mat)_")
 
@@ -83,15 +81,15 @@ def loosest_tolerance(block: Any) -> float:
 def solver_error(block: Any) -> float:
     """The relative error at which the solver of ``block`` stops, defaults included."""
     if not is_solve(block):
-        return SNES_RTOL if is_a(block, "SupermeshProjectBlock") else ROUNDING
+        return 0.0
     parameters = solver_parameters(block)
     if not is_linear_solver(block):
-        asked = [number_in(parameters, f"snes_{name}", SNES_RTOL) for name in ("rtol", "stol")]
-        return max(*asked, number_in(parameters, "snes_atol", ROUNDING))
-    if is_a(block, "ProjectBlock") or is_iterative(parameters):
-        asked = [number_in(parameters, "ksp_rtol", KSP_RTOL), number_in(parameters, "ksp_atol", 0)]
-        return max(*asked, ROUNDING)
-    return ROUNDING
+        defaults = {"snes_rtol": SNES_RTOL, "snes_stol": SNES_RTOL, "snes_atol": 0.0}
+    elif is_a(block, "ProjectBlock") or is_iterative(parameters):
+        defaults = {"ksp_rtol": KSP_RTOL, "ksp_atol": 0.0}
+    else:
+        return 0.0
+    return max(number_in(parameters, name, default) for name, default in defaults.items())
 
 
 def _leaves_direct_solver(parameters: Mapping[str, Any]) -> bool:

@@ -50,14 +50,6 @@ def keeps_every_value(tape: Any) -> bool:
     return not (schedule_of(tape) or directory_of(tape))
 
 
-def was_pruned(tape: Any) -> bool:
-    """``optimize_tape`` makes new time steps, without the outputs that taping noted in each."""
-    step = next(filter(None, tape.timesteps), None)
-    if step is None or step._revised_adj_deps:
-        return False
-    return not any(node in step.adjoint_dependencies for node in step[0].get_outputs())
-
-
 def is_as_recorded(timeline: Timeline) -> bool:
     """Whether the checkpoints are still those of the user's own run."""
     tape = timeline.tape

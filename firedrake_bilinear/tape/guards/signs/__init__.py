@@ -1,0 +1,1 @@
+"""What the blocks alone show of a tape, with no record to hold them against."""
