@@ -153,5 +153,7 @@ class Objective:
     def _unwrap(self, duals: Any, name: str) -> Array:
         gradient = self.sign * self.space.riesz(self.space.read(Enlist(duals)))
         if self.space.any(~np.isfinite(gradient)):
-            raise EvaluationError(f"the {name} of the functional is not finite")
+            raise EvaluationError(
+                f"the {name} of the functional is not finite, as at the zero of a root or a norm"
+            )
         return gradient

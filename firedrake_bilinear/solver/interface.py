@@ -61,6 +61,10 @@ Callback = Callable[[Result], Any]
 MAX_TAPES = 20
 
 
+class _OtherBranch(Exception):
+    """A checkpoint has another J than the tape, which was made on the branch of the start."""
+
+
 class SemismoothNewtonSolver(OptimizationSolver):
     """Minimise or maximise a reduced functional within bounds and constraints.
 
@@ -226,23 +230,28 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._warn(run.result.doubts)
         return run
 
-    def _iterate(self, earlier: Run | None = None) -> tuple[Run, Probes | None]:
+    def _iterate(
+        self, earlier: Run | None = None, is_retaped: bool = False
+    ) -> tuple[Run, Probes | None]:
         """``earlier`` is the run on another tape that this one goes on from."""
         self._run = probes = None
         saved = self._checkpoint.load() if self._checkpoint and not earlier else None
-        if saved and self._model and self._model.is_private:  # it may lie on another branch
-            controls = self._taped.controls(self._taped.start_and_box()[1].project(saved.control))
-            with self._model.taped(controls, self._team.world) as outcome:
-                self._adopt(self._read_run(outcome))
+        may_retape = bool(self._model and self._model.is_private) and not is_retaped
         spent = earlier.iterations if earlier else 0
         limit = spent if earlier and earlier.was_stopped else self._settings.max_iterations
         try:
             with self._using_tape():
                 self._warn(() if self._model else self._taped.findings.all_doubts)
-                self._run = run = self._begin(saved, earlier)
+                self._run = run = self._begin(saved, earlier, may_retape)
                 run.go(limit, lambda run: self._observe(run, earlier), spent)
                 if self._model:
                     probes = Probes(self._taped, run.newton.objective, run.start.control)
+        except _OtherBranch:
+            assert self._model
+            controls = self._taped.controls(self._taped.start_and_box()[0])
+            with self._model.taped(controls, self._team.world) as outcome:
+                self._adopt(self._read_run(outcome))
+            return self._iterate(is_retaped=True)
         except KeyboardInterrupt as interrupt:
             if self._run and not is_stranded(interrupt):
                 self._run.interrupt()
@@ -259,7 +268,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             if self._run and not is_stranded(sys.exception()):
                 self._run.newton.metric.release()
 
-    def _begin(self, saved: Saved | None, earlier: Run | None) -> Run:
+    def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's."""
         settings, taped = self._settings, self._taped
         u, box = taped.start_and_box()
@@ -277,6 +286,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
             value, gradient = objective.start_at(u)
             objective.verify_hessian()
             if self._checkpoint and saved and not saved.has_objective(objective.sign * value):
+                if may_retape:
+                    raise _OtherBranch
                 self._checkpoint.set_aside(saved, objective.sign * value)
                 saved = None
             known = saved.tikhonov if saved and not taped.has_found_support else None

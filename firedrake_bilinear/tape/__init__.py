@@ -9,8 +9,8 @@ from .ensemble import functional_like, team_of
 from .functional import DEFAULT_MEMORY_BUDGET
 from .history.record import taped_controls
 from .levels import GuidedTape, carry_states, taped_solutions
-from .model.difference import first_difference
-from .model.private import ModelTape
+from .model.difference import first_difference, timeline_of
+from .model.private import ModelTape, line_of_user
 from .observe.observation import Excess, Observation
 from .observe.operands import Operand, Role, cast_operands, operands_of
 from .recording import detached, private_tape, solve_later, solve_now, tape_preserved, taped_value
@@ -34,7 +34,9 @@ __all__ = [
     "choose_functional",
     "detached",
     "first_difference",
+    "timeline_of",
     "functional_like",
+    "line_of_user",
     "numerical_failures",
     "on_first_compilation",
     "operands_of",

@@ -70,6 +70,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
         if not hasattr(local, "tlm"):
             self.hessian_fault = "an EnsembleReducedFunctional has no Hessian"
         self.runs_stock_blocks = any(members.allgather(local.runs_stock_blocks))
+        self.is_exact = all(members.allgather(local.is_exact))
         self.recomputes = any(members.allgather(local.recomputes))
         unused = map(set, members.allgather(local.unused_controls))
         self.unused_controls = sorted(set.intersection(*unused))
@@ -172,6 +173,9 @@ class EnsembleFunctional(AbstractReducedFunctional):
 
     def set_accuracy(self, **allowed: Any) -> None:
         self._local.set_accuracy(**allowed)
+
+    def terms(self) -> float:
+        return sum(self._members.allgather(self._local.terms()))
 
     def solver_error(self) -> float:
         return self._members.allreduce(self._local.solver_error(), MPI.MAX)

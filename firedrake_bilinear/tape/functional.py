@@ -22,7 +22,7 @@ from firedrake_bilinear.ranks import together
 from .guards.findings import Findings
 from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
 from .history.graph import upstream
-from .history.operands import is_a
+from .history.operands import is_a, is_solve
 from .history.options import loosest_tolerance, solver_error
 from .history.record import OVERWRITTEN, keeps_every_value, taped_controls
 from .history.timeline import Timeline, communicator
@@ -62,6 +62,10 @@ class FastFunctional(AbstractReducedFunctional):
         self.unused_controls = [i for i, v in enumerate(program.controls) if v not in used]
         own = {type(step.block).__name__ for step in active if isinstance(step, BlockStep)}
         self.runs_stock_blocks = bool(own)
+        #: Whether no solve is left to the user's tolerances.
+        self.is_exact = not any(
+            isinstance(s, BlockStep) and is_solve(s.block) for s in program.steps
+        )
         #: Whether each Hessian action runs the model again.
         self.recomputes = not self._sweeps.keeps_all
         self.notice = self._sweeps.description
@@ -208,6 +212,15 @@ class FastFunctional(AbstractReducedFunctional):
     def set_accuracy(self, **allowed: Any) -> None:
         """Set the relative error allowed in the ``state``, ``adjoint`` or ``hessian`` solves."""
         self._workspace.accuracy = replace(self._workspace.accuracy, **allowed)
+
+    def terms(self) -> float:
+        """How far J moves, at the latest derivative, if each value is off by its own size."""
+        known = (v for step in self._sweeps.active for v in step.outputs)
+        return sum(
+            v.total(abs(v.adjoint * v.value))
+            for v in known
+            if v.adjoint is not None and v.value is not None
+        )
 
     def total(self, value: float, near: float) -> float:
         """The functional, where the user's model returns ``value``."""

@@ -40,7 +40,7 @@ from .stock_lagrangian import StockLagrangian
 class StockFunctional:
     """The user's ``rf``, with the methods that the optimiser expects of the fast tape."""
 
-    runs_stock_blocks = True
+    runs_stock_blocks, is_exact = True, False
     notice, recomputes = "", False
 
     def __init__(self, rf: Any, reason: str, observations: Sequence[Observation] = ()) -> None:
@@ -156,6 +156,10 @@ class StockFunctional:
 
     def set_accuracy(self, **allowed: Any) -> None:
         """The stock tape solves to the user's tolerances."""
+
+    def terms(self) -> float:
+        """The stock tape does not show them."""
+        return 0.0
 
     def total(self, value: float, near: float) -> float:
         """The functional, where the user's model returns ``value``."""

@@ -128,6 +128,8 @@ def test_an_early_stop_is_verified_on_its_own_branch(tmp_path):
 
     resumed = semismooth_newton(branching, 0.1, 3, start=start, checkpoint=path)
     assert resumed.verified and resumed.history[0] == result.history[0]
+    runs = [minimise(plain, checkpoint=tmp_path / "plain.h5").work.model_runs for _ in range(2)]
+    assert runs == [4, 4]
 
 
 def clipped(u):
@@ -179,14 +181,21 @@ def test_what_no_tape_records_is_an_error_with_the_result(model, words):
     assert not result.verified and not result.converged and result.iterations > 0
 
 
-def test_a_loose_solver_hides_no_fault():
-    def model(u):
-        return nonlinear(u, snes_rtol=1e-2) + 1e-4 * entries(u).mean()
-
-    result = minimise(lambda u: nonlinear(u, snes_rtol=1e-2))
-    rf = record(model, result.control.function_space(), 0.1)
+@pytest.mark.parametrize(
+    "right",
+    [
+        lambda u: nonlinear(u, snes_rtol=1e-2),
+        lambda u: programs.response(
+            u, u, solver_parameters={"pc_type": "jacobi", "ksp_rtol": 1e-3}
+        ),
+        lambda u: nonlinear(u) + 1e4,
+    ],
+    ids=["newton", "krylov", "constant"],
+)
+def test_neither_a_loose_solver_nor_a_constant_in_j_hides_a_fault(right):
+    assert minimise(right).work.model_runs == 4
     with pytest.raises(VerificationError, match="J is"):
-        semismooth_newton(rf, 0.1, 3, model=model)
+        minimise(lambda u: right(u) + 1e-3 * entries(u).mean())
 
 
 def test_a_wrong_slope_alone_is_found():
@@ -346,6 +355,7 @@ def test_verifying_factorises_nothing_but_the_models_own_runs():
     assert factorisations().sum() - before == result.work.factorisations + 4 == 5
 
 
+@pytest.mark.filterwarnings("ignore:Could not find overloaded")
 def test_bad_models_are_refused():
     u = field(0.5)
     for words, model, options in [
@@ -358,6 +368,11 @@ def test_bad_models_are_refused():
         ("from its argument", lambda _: plain(u), {"start": u}),
         ("inside the model", plain, {"start": u, "constraints": Constraint(u, 0)}),
         ("must be a function", record(plain, u.function_space()), {"model": 3}),
+        (
+            r"cannot tape test_model.py, line \d+",
+            lambda u: plain(u) * Constant(0.0).assign(1)(0),
+            {"start": u},
+        ),
         ("enters no Function", lambda k: assemble(k * u * dx), {"start": 2.0}),
     ]:
         with pytest.raises(InputError, match=words):

@@ -223,3 +223,62 @@ def test_a_tape_with_nothing_left_to_check_against_is_in_doubt():
     with pytest.warns(UserWarning, match="could not be checked"):
         semismooth_newton(rf, 0.1, 3)
     assert not semismooth_newton(rf, 0.1, 3, model=model).doubts
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda u: cost(steady(u) * exp(-assemble(u * dx)), u),
+        lambda u: cost(y := steady(u), u) + 0.1 * sqrt(1 + assemble(y * y * dx)),
+    ],
+)
+@pytest.mark.parametrize("is_pruned", [False, True])
+def test_a_number_that_ufl_has_worked_on_is_in_doubt(model, is_pruned):
+    rf = record(model, field(n=2).function_space(), 0.37)
+    if is_pruned:
+        rf.optimize_tape()
+    with pytest.warns(UserWarning, match="plain float"):
+        assert semismooth_newton(rf, 0.1, 3).doubts
+
+
+def test_a_printed_number_and_typed_floats_raise_no_doubt():
+    def model(u):
+        print(norm(y := steady(u)))
+        return cost(y * sin(2 * pi * u / 3) / sqrt(2), u) / 7
+
+    assert not semismooth_newton(record(model, field(n=2).function_space(), 0.37), 0.1, 1).doubts
+
+
+def test_pruned_data_are_in_doubt_but_not_refused():
+    def model(u):
+        data = Function(u.function_space()).interpolate(
+            SpatialCoordinate(u.function_space().mesh())[0]
+        )
+        return response(u + data, u)
+
+    rf = record(model, field().function_space())
+    rf.optimize_tape()
+    with pytest.warns(UserWarning, match="optimize_tape"):
+        assert_is_a_minimum(semismooth_newton(rf, 0.1, 3), model, 0.1, 3)
+
+
+def test_a_constant_changed_after_a_replay_is_followed_into_the_data():
+    k = Constant(1.0)
+
+    def model(u):
+        V, y, w, v, x = parts(u)
+        return response(u + Function(V).interpolate(k * x[0]), u)
+
+    rf = record(model, field().function_space())
+    rf(smooth(rf, 0.9, 2))
+    k.assign(3.0)
+    with pytest.warns(UserWarning, match="present value"):
+        assert_is_a_minimum(semismooth_newton(rf, 0.1, 3), model, 0.1, 3)
+
+
+def test_a_boundary_value_set_before_the_first_solve_is_in_doubt():
+    bc = DirichletBC(V := field().function_space(), 1.0, 1)
+    rf = record(lambda u: response(u, u, bc), V)
+    bc.set_value(0.4)
+    with pytest.warns(UserWarning, match="in a DirichletBC changed"):
+        semismooth_newton(rf, 0.1, 3)

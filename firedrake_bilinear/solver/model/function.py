@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -17,10 +18,10 @@ from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.controls.bounds import read_bounds
 from firedrake_bilinear.controls.problem import bounds_for_each
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.ranks import PATIENCE, together
+from firedrake_bilinear.errors import InputError, OptimisationError
+from firedrake_bilinear.ranks import PATIENCE, is_stranded, together
 from firedrake_bilinear.solver.constraints import Constraint, flattened
-from firedrake_bilinear.tape import ModelTape, functional_like
+from firedrake_bilinear.tape import UNSUPPORTED, ModelTape, functional_like, line_of_user
 
 
 class Outcome(NamedTuple):
@@ -88,13 +89,33 @@ class Model:
             for control in listed:
                 tape.adopt(control)
             handles = listed.delist([Control(control) for control in listed])
-            value, constraints, _ = self._call(controls, tape, True, comm)
+            with stop_annotating():
+                spare = listed.delist([copy.deepcopy(control) for control in listed])
+            try:
+                value, constraints, _ = self._call(controls, tape, True, comm)
+            except UNSUPPORTED as error:
+                raise self._explained(error, spare, comm) from error
             rf = (
                 functional_like(like, value, handles, tape) if isinstance(value, AdjFloat) else None
             )
             yield Outcome(value, constraints, rf)
         finally:
             tape.withdraw()
+
+    def _explained(self, error: Exception, controls: Any, comm: Any) -> Exception:
+        """If the function runs without a tape, the fault is that of Firedrake's annotation."""
+        if isinstance(error, OptimisationError | fd.ConvergenceError) or is_stranded(error):
+            raise error
+        try:
+            self.run(controls, comm)
+        except UNSUPPORTED:
+            raise error from None
+        return InputError(
+            f"The model runs, but Firedrake cannot tape {line_of_user(error)} ({error!r}). It "
+            "tapes no assembled matrix, so give solve() or a LinearVariationalSolver the forms. A "
+            "Constant takes a float, as in t.assign(float(t) + dt), or else use a Function in "
+            'FunctionSpace(mesh, "R", 0).'
+        )
 
     def _call(self, controls: Any, tape: ModelTape, annotate: bool, comm: Any) -> Outcome:
         self.runs += 1

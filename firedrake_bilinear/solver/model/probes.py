@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -21,8 +21,10 @@ from .function import Outcome
 #: How far from the result a probe lies, relative to the control. The later ones are for a result
 #: at the edge of where the model can be solved, or is smooth.
 DISTANCES = (1e-3, 1e-5, 1e-7)
-#: The relative difference that needs no explanation, however loose the user's solvers are.
+#: The difference that needs no explanation, relative to what a change of the control does.
 CLOSE = 1e-7
+#: The relative error of the fast tape's own values.
+ROUNDING = 1e-12
 #: How far a value may be off beside its solver's tolerance, or beside an error that was measured.
 MARGIN = 10.0
 #: The relative error that a derivative may have, beyond what its change along the probe explains.
@@ -40,7 +42,7 @@ class Reading(NamedTuple):
 
     def distance(self, other: Reading) -> Reading:
         first, second, table = self.table, other.table, None
-        if first is not None and second is not None:
+        if first is not None and second is not None and first.shape == second.shape:
             with np.errstate(invalid="ignore"):
                 table = np.where(first == second, 0.0, abs(first - second))
         return Reading(abs(self.value - other.value), table)
@@ -68,21 +70,23 @@ class Probes:
         space, width = taped.space, self._box.upper - self._box.lower
         size = space.magnitude(np.maximum(abs(objective.centre), abs(start)), width)
         gradient = objective.gradient_of_cost()
+        self._rounding = ROUNDING * (taped.functional.terms() or abs(self.readings[0].value))
         for side in (1, -1):
             direction = side * size * (2 + space.wave(side)) / 3
             self._add(objective, direction, gradient if len(self.points) == 1 else None)
 
-    def on(self, taped: TapedProblem) -> Probes:
-        """The same points on another tape, which is left at the result."""
+    def on(self, taped: TapedProblem, places: Sequence[int]) -> Probes:
+        """Some of the same points on another tape, which is left at the first of them."""
         other = copy.copy(self)
-        other.taped, other.readings = taped, []
+        other.taped, readings = taped, {}
         with taped.in_use():
             objective = taped.objective(self._box)
-            for u in self.points:
-                objective.value(u)
-                other.readings.append(_reading(taped, objective))
-                (taped.functional.accept if u is self.points[0] else taped.functional.restore)()
+            for place in places:
+                objective.value(self.points[place])
+                readings[place] = _reading(taped, objective)
+                (taped.functional.accept if place == places[0] else taped.functional.restore)()
         self.taped.functional.work.include(taped.functional.work)
+        other.readings = [readings.get(i, readings[places[0]]) for i in range(len(self.points))]
         return other
 
     def read(self, outcome: Outcome) -> Reading:
@@ -91,15 +95,21 @@ class Probes:
         return Reading(value, taped.constraints.table_of(outcome.taped_constraints))
 
     def mismatch(
-        self, found: Sequence[Reading | None], error: float, noise: Reading | None = None
+        self, found: Mapping[int, Reading], is_exact: bool, noise: Reading | None = None
     ) -> Mismatch | None:
-        """The first difference beyond a relative ``error`` and the measured ``noise``."""
+        """The first of the readings, by place, that differs from the tape's.
+
+        Unless they are meant to be exact, they may have the errors of the user's solvers, and
+        ``noise`` that was measured.
+        """
         values = [reading.value for reading in self.readings]
-        allowed = self._allowed(error, max(map(abs, values)), np.ptp(values) / self._distance)
-        allowed += MARGIN * noise.value if noise else 0.0
-        for place, (tape, model) in enumerate(zip(self.readings, found, strict=False)):
-            if model is None:
-                continue
+        slope, error = np.ptp(values) / self._distance, CLOSE if is_exact else self.error
+        allowed = self._allowed(error, max(map(abs, values)), slope)
+        if is_exact:  # a constant in J must not hide a wrong slope
+            allowed = min(allowed, CLOSE * (slope + self._curvature))
+        allowed += self._rounding + (MARGIN * noise.value if noise else 0.0)
+        for place, model in sorted(found.items()):
+            tape = self.readings[place]
             text = self._in_constraints(tape, model, error, noise) if self.has_constraints else None
             if not (text or abs(model.value - tape.value) <= allowed):
                 text = f"J is {model.value:.10g}, and on the tape {tape.value:.10g}"
@@ -148,7 +158,7 @@ class Probes:
         self, tape: Reading, model: Reading, error: float, noise: Reading | None
     ) -> str | None:
         constraints, gaps = self.taped.constraints, tape.distance(model).table
-        if gaps is None or tape.table is None:
+        if self.taped.team.any(gaps is None) or gaps is None or tape.table is None:
             return "it returns other constraints than those of the problem"
         if not constraints.taped:
             return None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from typing import Any, NamedTuple
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.ranks import is_stranded
 from firedrake_bilinear.solver.taped_problem import TapedProblem
-from firedrake_bilinear.tape import first_difference
+from firedrake_bilinear.tape import first_difference, timeline_of
 
 from .function import Model, Outcome
 from .probes import CLOSE, Mismatch, Probes, Reading
@@ -19,6 +20,14 @@ class Disagreement(Exception):
     """The message says how the model differs from its tape, and where."""
 
 
+class _Tape(NamedTuple):
+    """A taped run. If the guards trust it, ``exact`` has its values. Else they may refuse it."""
+
+    timeline: Any
+    exact: Probes | None
+    refusal: str | None
+
+
 class Verification:
     """See "Verifying a result" in docs/method.md. ``read`` makes a problem of a taped run."""
 
@@ -26,6 +35,9 @@ class Verification:
         self, probes: Probes, model: Model, read: Callable[[Outcome], TapedProblem]
     ) -> None:
         self._probes, self._taped, self._model, self._read = probes, probes.taped, model, read
+        #: By their places among the points.
+        self._runs: dict[int, Outcome] = {}
+        self._tapes: dict[int, _Tape] = {}
         #: Why the result cannot count as verified, even if all agrees that can be compared.
         self.gap = None if probes.points[1:] else _NO_ROOM
 
@@ -45,50 +57,60 @@ class Verification:
 
     def _compare(self) -> TapedProblem | None:
         """The last run is at the result, so that the model's own variables are left there."""
-        probes, result = self._probes, self._probes.points[0]
-        beside = [self._run_at(u) for u in probes.points[1:]]
-        found = [None, *map(self._reading, beside)]
-        if not probes.mismatch(found, CLOSE):
-            found[0] = self._reading(self._run_at(result))
-            if not probes.mismatch(found, CLOSE):
-                return None
-
-        with self._taped_at(result) as outcome:
-            found[0], step = self._reading(outcome), self._first_difference(outcome)
-            try:
-                new, refusal = self._read(outcome), None
-            except InputError as error:
-                new, refusal = None, outcome.rf and f" {error}".removesuffix(".")
-        mismatch = probes.mismatch(found, CLOSE if refusal else probes.error)
-        is_branch = False
-        if new and not new.findings.doubts:
-            with suppress(EvaluationError):
-                mismatch, is_branch = self._judge_by(probes.on(new), found, [outcome, *beside])
-        if not mismatch:
+        probes, is_close = self._probes, True
+        for place in (*range(1, len(probes.points)), 0):
+            if is_close:
+                self._runs[place] = self._run_at(probes.points[place])
+                is_close = not probes.mismatch({place: self._reading(self._runs[place])}, True)
+            else:
+                self._tape(place)
+        if is_close:
             return None
-        if is_branch and self._model.is_private:
-            return new
-        step = step or (self._first_difference_at(mismatch.place) if mismatch.place else None)
+        if 0 not in self._tapes:
+            self._tape(0)
+        if not (mismatch := self._judge(probes)):
+            return None
+        new = self._tapes[0].exact
+        is_branch = new is not None and not self._judge(new)
+        if is_branch and new and self._model.is_private:
+            return new.taped
+        step = self._first_difference(mismatch.place)
         where = f" The first step that differs is {step}." if step else ""
+        refusal = next(filter(None, (tape.refusal for tape in self._tapes.values())), None)
         advice = _BRANCH if is_branch else refusal or _UNRECORDED
         raise Disagreement(
             f"the model, run again, is not its tape: {mismatch.text}.{where}{advice}"
         )
 
-    def _judge_by(
-        self, new: Probes, found: list[Reading | None], runs: list[Outcome]
-    ) -> tuple[Mismatch | None, bool]:
-        """A new tape that passes the guards is the model at the result, free of solver errors.
+    def _tape(self, place: int) -> None:
+        """A new tape that passes the guards is the model there, free of its solvers' errors."""
+        probes, exact, refusal = self._probes, None, None
+        with self._taped_at(probes.points[place]) as outcome:
+            self._runs[place] = outcome
+            seen = [constraint.observation for constraint in outcome.taped_constraints]
+            timeline = timeline_of(outcome.rf, seen) if outcome.rf else None
+            try:
+                new = self._read(outcome) if outcome.rf else None
+            except InputError as error:
+                new, refusal = None, f" {error}".removesuffix(".")
+        if new and not new.findings.doubts:
+            with suppress(EvaluationError):
+                exact = probes.on(new, [place] if place else range(len(probes.points)))
+        self._tapes[place] = _Tape(timeline, exact, refusal)
 
-        Return how the old tape differs, and whether the new one is the model on both sides too.
-        """
-        old, again = self._probes, list(map(new.read, runs))
-        noise = new.readings[0].distance(again[0])
-        mismatch = old.mismatch(found, old.error, noise)
-        if not (mismatch or old.taped.functional.runs_stock_blocks):  # then both tapes are exact
-            exact = old.readings[0]._replace(value=new.readings[0].value)
-            mismatch = old.mismatch([exact], CLOSE)
-        return mismatch, not new.mismatch(again, old.error, noise)
+    def _judge(self, probes: Probes) -> Mismatch | None:
+        """Hold a tape against the runs, loosely, and against the other tapes, strictly."""
+        found = {place: probes.read(outcome) for place, outcome in self._runs.items()}
+        strict, noise = {}, None
+        for place, (_, exact, refusal) in self._tapes.items():
+            if refusal:  # its solvers are not what it differs by
+                strict[place] = found[place]
+            elif exact:
+                reading = exact.readings[place]
+                noise = reading.distance(exact.read(self._runs[place]))
+                if probes.taped.functional.is_exact and exact.taped.functional.is_exact:
+                    strict[place] = reading
+        return probes.mismatch(found, False, noise) or probes.mismatch(strict, True)
 
     def _run_at(self, u: Array) -> Outcome:
         return self._model.run(self._taped.controls(u), self._taped.team.world)
@@ -103,23 +125,27 @@ class Verification:
             self.gap, probes.has_constraints = _NO_CONSTRAINTS, False
         return reading
 
-    def _first_difference(self, outcome: Outcome) -> str | None:
-        seen = [constraint.observation for constraint in outcome.taped_constraints]
-        timeline, error = self._taped.functional.timeline, self._probes.error
-        step = outcome.rf and first_difference(timeline, outcome.rf, seen, error)
+    def _first_difference(self, place: int) -> str | None:
+        """Where only the derivative differs, the tapes part next to the result."""
+        if place not in self._tapes:
+            self._tape(place)
+        timeline, exact, _ = self._tapes[place]
+        if timeline is None:
+            return None
+        functional = self._taped.functional
+        error = CLOSE if exact and functional.is_exact else self._probes.error
+        try:
+            if place:
+                self._move_tape(place)
+            step = first_difference(functional.timeline, timeline, error)
+        finally:
+            if place:
+                self._move_tape(0)
         return self._taped.team.first(step)
 
-    def _first_difference_at(self, place: int) -> str | None:
-        """Where only the derivative differs, the two tapes part next to the result."""
-        u, result = self._probes.points[place], self._probes.points[0]
-        try:
-            with self._taped.in_use():
-                self._stand_at(u)
-            with self._taped_at(u) as outcome:
-                return self._first_difference(outcome)
-        finally:
-            with self._taped.in_use():
-                self._stand_at(result)
+    def _move_tape(self, place: int) -> None:
+        with self._taped.in_use():
+            self._stand_at(self._probes.points[place])
 
     def _stand_at(self, u: Array) -> None:
         self._taped.functional(self._taped.controls(u))
@@ -141,6 +167,6 @@ _BRANCH = (
 )
 _UNRECORDED = (
     " The model does something there that no tape records: a write to .dat.data, a float taken "
-    "from the state, a number inside a form, or a branch right at the result. Or it keeps "
-    "something from one run to the next"
+    "from the state, a taped number inside a form or in UFL's sqrt or exp (NumPy's are taped), or "
+    "a branch right at the result. Or it keeps something from one run to the next"
 )

@@ -11,10 +11,12 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from ufl.classes import Zero
 
 from firedrake_bilinear.arrays import FIELDS, read
-from firedrake_bilinear.tape.history.operands import boundary_values, is_a, name_of
+from firedrake_bilinear.tape.history.operands import boundary_values, is_a, name_of, sources_in
 from firedrake_bilinear.tape.history.record import (
+    BOUNDARY_VALUES,
     PINNED,
     checkpoint_of,
     given_value,
@@ -58,7 +60,8 @@ class DataWatch:
             if (node := versions[-1]) not in _SIGHTINGS:
                 _SIGHTINGS[node] = None
                 if self._is_data(versions):
-                    is_stale = len(versions) == 1 and node not in updated and self._is_stale(node)
+                    is_single = len(versions) == 1 or isinstance(node.output, fd.DirichletBC)
+                    is_stale = is_single and node not in updated and self._is_stale(node)
                     _SIGHTINGS[node] = _Sighting(None if is_stale else _digest(node.output))
                     self._note(node)
             if _SIGHTINGS[node]:
@@ -93,11 +96,16 @@ class DataWatch:
     def _is_stale(self, node: Any) -> bool:
         """Whether it changed between the taping and now."""
         timeline, item = self._timeline, node.output
-        if not isinstance(item, _VALUES) or timeline.is_whole_model:
+        if timeline.is_whole_model or isinstance(item, fd.MeshGeometry):
             return False
+        if isinstance(item, fd.DirichletBC):
+            return _was_set_again(node, timeline)
         if timeline.is_rewritten(item, node) or item in timeline.reassigned:
             return False
         if node not in timeline.producer or node in PINNED:
+            # The tape's own copy has the name of its Function.
+            if isinstance(node.checkpoint, FIELDS) and node.checkpoint.name() != item.name():
+                return False
             return self._gap(PINNED.get(node, given_value(node, timeline.tape)), item) > 1e-10
         checkpoint = checkpoint_of(node)
         if checkpoint is not None and self._is_as_recorded:
@@ -147,6 +155,15 @@ def _versions_read(timeline: Timeline) -> list[list[Any]]:
         for node in filter(None, (*block.get_dependencies(), *unlisted)):
             found.setdefault(id(node.output), {})[node] = None
     return [list(versions) for versions in found.values()]
+
+
+def _was_set_again(node: Any, timeline: Timeline) -> bool:
+    """Whether the last solve saw other data than the condition has. Zeroing it is routine."""
+    bc, used = node.output, BOUNDARY_VALUES.get(node)
+    is_homogenised = bc.function_arg is not bc._original_arg and isinstance(bc.function_arg, Zero)
+    if used is None or is_homogenised or hash(used) == _digest(bc):
+        return False
+    return not any(map(timeline.is_moved, sources_in(used)))
 
 
 def _digest(item: Any) -> int:

@@ -12,13 +12,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.tape.history.operands import describe, is_a
 from firedrake_bilinear.tape.history.options import loosest_tolerance
 from firedrake_bilinear.tape.history.record import (
     PINNED,
 )
+from firedrake_bilinear.tape.history.timeline import Timeline
+from firedrake_bilinear.tape.read.builder import Leaf
 from firedrake_bilinear.tape.read.program import Program
 from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
@@ -64,6 +66,10 @@ class Hearings:
     ) -> None:
         self._program, self._timeline, self._evidence = program, program.timeline, evidence
         self._leaves, self._changeable = {leaf.variable for leaf in program.leaves}, set(changeable)
+        # Data that differ from their steps were changed by hand, unless one of these was.
+        self._live = {
+            leaf.variable for leaf in program.leaves if _may_be_new(leaf, program.timeline)
+        }
         self._unread = _entries_that_no_step_reads(program)
         self._slack = ROUNDING_OF_STEP
         if not self._evidence.is_complete:
@@ -139,7 +145,7 @@ class Hearings:
                 hearing.agreed.add(step)
             elif reproduces(step, hint, self._slack):
                 hearing.agreed.add(step)
-            elif amend and not step.active and output.layout:
+            elif amend and not step.active and output.layout and origins.isdisjoint(self._live):
                 output.value = hearing.amended[evidence.nodes[output]] = hint
             else:
                 hearing.outdated.add(step)
@@ -177,6 +183,17 @@ class Hearings:
                     "plain form."
                 ) from error
             return False
+
+
+def _may_be_new(leaf: Leaf, timeline: Timeline) -> bool:
+    """Whether it is read from the user's object, which the model's own blocks did not leave so."""
+    if leaf.item is None or leaf.is_lost:
+        return False
+    versions = timeline.assigned_values(leaf.item)
+    if not versions or timeline.is_assigned_afterwards(leaf.item):
+        return True
+    sources = timeline.producer[versions[-1]].get_dependencies()
+    return not (sources and np.array_equal(read(sources[0].saved_output), read(leaf.item)))
 
 
 def _shake(step: Step, largest: dict[int, float]) -> None:

@@ -15,12 +15,12 @@ from firedrake_bilinear.tape.history.record import checkpoint_of
 from firedrake_bilinear.tape.history.timeline import Timeline
 
 
-def first_difference(
-    old: Timeline | None, rf: Any, observations: Sequence[Any], error: float
-) -> str | None:
-    """``rf`` is on a :class:`~.private.ModelTape`. Results may differ by the relative ``error``."""
-    rf = getattr(rf, "local_reduced_functional", rf)
-    new = Timeline(rf, observations)
+def timeline_of(rf: Any, observations: Sequence[Any]) -> Timeline:
+    return Timeline(getattr(rf, "local_reduced_functional", rf), observations)
+
+
+def first_difference(old: Timeline | None, new: Timeline, error: float) -> str | None:
+    """``new`` is of a :class:`~.private.ModelTape`. Results may differ by a relative ``error``."""
     for first, second in zip_longest(*map(_moved_blocks, (old, new))) if old else ():
         if second is None:
             return f"{describe(first)}, which the model no longer makes"
@@ -28,7 +28,7 @@ def first_difference(
         if is_same and old:
             is_same = _agree(_result(first, old), _result(second, new), error, new.comm)
         if not is_same:
-            return f"{describe(second)}, at {rf.tape.lines[second]}"
+            return f"{describe(second)}, at {new.tape.lines[second]}"
     return None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,7 +25,10 @@ from firedrake_bilinear.tape.history.record import BOUNDARY_VALUES, PRECONDITION
 from firedrake_bilinear.tape.levels import GuidedTape, Transfer
 from firedrake_bilinear.tape.release import is_known_release
 
-_LIBRARIES = ("firedrake", "firedrake_bilinear", "pyadjoint", "ufl", "petsc4py", "contextlib")
+_LIBRARIES = {
+    *("firedrake", "firedrake_bilinear", "pyadjoint", "ufl", "pyop2", "petsc4py", "petsctools"),
+    *("contextlib", "functools", "decorator"),
+}
 #: What ``project`` asks of its solver unless it is told otherwise.
 _KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-8}
 _PRECONDITIONER = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -89,7 +93,7 @@ class ModelTape(GuidedTape):
 
     def add_block(self, block: Any) -> Any:
         caller = sys._getframe(1)
-        self.lines[block] = _line_of_user(caller)
+        self.lines[block] = line_of_user(caller)
         if is_known_release():
             self._complete(block, caller.f_locals)
         return super().add_block(block)
@@ -120,7 +124,13 @@ def _record_options(projection: Any, given: dict[str, Any]) -> None:
         projection.adj_kwargs["solver_parameters"] = parameters
 
 
-def _line_of_user(frame: FrameType | None) -> str:
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame = frame.f_back
-    return f"{Path(frame.f_code.co_filename).name}, line {frame.f_lineno}" if frame else ""
+def line_of_user(origin: FrameType | BaseException) -> str:
+    """The innermost line of the user's own code that led to a call, or to an error."""
+    if isinstance(origin, BaseException):
+        calls = reversed(list(traceback.walk_tb(origin.__traceback__)))
+    else:
+        calls = traceback.walk_stack(origin)
+    for frame, line in calls:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            return f"{Path(frame.f_code.co_filename).name}, line {line}"
+    return "one of its lines"

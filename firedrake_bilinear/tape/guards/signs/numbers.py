@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any
 
 import firedrake as fd
@@ -20,6 +22,8 @@ from firedrake_bilinear.tape.history.operands import (
     is_a,
 )
 from firedrake_bilinear.tape.history.timeline import Timeline
+
+from .pruning import was_pruned
 
 #: UFL simplifies these away, so that a form does not show them.
 _INVISIBLE = (0.0, 1.0)
@@ -49,7 +53,12 @@ def frozen_numbers(timeline: Timeline) -> list[str]:
                 f"If a later form holds it, UFL has made it a plain float: {_MEND}."
             )
             break
-    return doubts or list(_matches(numbers, used, timeline))[:1]
+    # Pruning drops the unused numbers, and all signs of when they were computed.
+    unused = (
+        timeline.time(node) for node in numbers if node not in used and node in timeline.producer
+    )
+    since = -1.0 if was_pruned(timeline.tape) else min(unused, default=math.inf)
+    return doubts or [*_matches(numbers, used, timeline), *_strangers(since, numbers, timeline)][:1]
 
 
 def _used(timeline: Timeline) -> set[Any]:
@@ -98,7 +107,6 @@ def _matches(numbers: list[Any], used: set[Any], timeline: Timeline) -> Iterator
             if not timeline.precedes(node, block):
                 coincidences.add(number)  # the script had this number before it was computed
                 continue
-            is_round = len(f"{number:.13g}") <= 10
             is_derived = is_a(timeline.producer.get(node), "AdjFloatExprBlock")
             is_assigned = is_a(
                 timeline.first_reader(node), "FunctionAssignBlock", "ConstantAssignBlock"
@@ -106,12 +114,53 @@ def _matches(numbers: list[Any], used: set[Any], timeline: Timeline) -> Iterator
             is_computed = node in used and node in timeline.producer
             is_chance = is_computed and (is_derived or is_assigned or number in coincidences)
             is_explained = number not in literals or is_chance
-            if not (is_round and is_explained):
+            if not (_is_round(number) and is_explained):
                 yield (
                     f"The number {number:.6g} in {describe(block)} enters as a plain float, and "
                     "equals one that depends on the control. If they are the same, the optimiser "
                     f"holds it fixed by mistake: {_MEND}."
                 )
+
+
+def _strangers(since: float, numbers: list[Any], timeline: Timeline) -> Iterator[str]:
+    """Floats that nobody would type, and that first appear after an unused number."""
+    known, seen = {abs(float(node.output)) for node in numbers}, set[int]()
+    for block in timeline.needed if since < math.inf else ():
+        plain = (n for n in block.get_dependencies() if _is_plain_float(n, timeline))
+        found = {
+            *_literals_of(block, seen),
+            *_data_of(block, timeline),
+            *(float(n.output) for n in plain),
+        }
+        for number in sorted(x for x in found if abs(x) not in known):
+            known.add(abs(number))
+            if timeline.time(block) > since and not _is_typed(number):
+                yield (
+                    f"The number {number:.6g} in {describe(block)} enters as a plain float, and "
+                    "follows one that depends on the control and has no use on the tape. If it was "
+                    "computed from that, as by UFL's sqrt or exp, the optimiser holds it fixed by "
+                    f"mistake: use NumPy's functions, which are taped. For a form, {_MEND}."
+                )
+
+
+def _is_typed(number: float) -> bool:
+    """Whether it is a decimal, or a simple number times a power of π, or the root of that."""
+    if not 1e-100 < abs(number) < 1e100 or _is_round(number):
+        return True
+    simpler = (number**power / math.pi**k for power in (1, 2) for k in range(-2, 5))
+    return any(
+        _is_round(x, 4) or math.isclose(x, Fraction(x).limit_denominator(10_000), rel_tol=1e-14)
+        for x in simpler
+    )
+
+
+def _is_round(number: float, digits: int = 8) -> bool:
+    return math.isclose(number, float(f"{number:.{digits}g}"), rel_tol=1e-14)
+
+
+def _is_plain_float(node: Any, timeline: Timeline) -> bool:
+    is_taped = node.creation_timestep >= 0 or node in timeline.moved
+    return isinstance(node.output, float) and not is_taped
 
 
 def _parts(block: Any) -> list[Any]:
@@ -137,10 +186,9 @@ def _data_of(block: Any, timeline: Timeline) -> Iterator[float]:
             yield from read(item).tolist()
     # Dividing J by its first value is common, and deliberate.
     if not is_a(block, "AdjFloatExprBlock"):
-        for node in block.get_dependencies():
-            is_plain = node.creation_timestep < 0 and node not in timeline.moved
-            if isinstance(node.output, float) and is_plain:
-                yield float(node.output)
+        yield from (
+            float(n.output) for n in block.get_dependencies() if _is_plain_float(n, timeline)
+        )
 
 
 def _literals(expression: Any) -> list[float]:

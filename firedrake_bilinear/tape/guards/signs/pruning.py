@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
+from mpi4py import MPI
 
 from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape.history.operands import is_solve, name_of
 from firedrake_bilinear.tape.history.timeline import Timeline
 
+#: PyOP2 counts at least so many in one solve, and one or two in an assignment or interpolation.
+WRITES_OF_A_SOLVE = 6
 _PRUNED = (
     "optimize_tape() has dropped the steps that gave {}. That is right for data, but it also drops "
     "steps that a control reaches through a Constant, a view or a DirichletBC. Leave that call "
@@ -26,13 +29,13 @@ def pruned_sources(timeline: Timeline) -> list[str]:
     Nothing is left of a dropped step but its result. Refuse the tape if that looks like a state,
     and doubt it otherwise.
     """
-    orphans = list(_orphans(timeline)) if _was_pruned(timeline.tape) else []
+    orphans = list(_orphans(timeline)) if was_pruned(timeline.tape) else []
     born = min(
         (n.output.count() for n in timeline.controls if isinstance(n.output, FIELDS)), default=0
     )
     has_solves = any(is_solve(b) and b.get_outputs()[0] in timeline.moved for b in timeline.needed)
     for item, is_listed in orphans:
-        is_state = _was_solved_for(item) and (item.count() > born or not has_solves)
+        is_state = _was_solved_for(item, timeline) and (item.count() > born or not has_solves)
         if is_state or (isinstance(item, FIELDS) and not is_listed):
             raise InputError(_PRUNED.format(repr(name_of(item))))
     names = list(dict.fromkeys(repr(name_of(item)) for item, _ in orphans))
@@ -57,9 +60,11 @@ def _orphans(timeline: Timeline) -> Iterator[tuple[Any, bool]]:
                 yield node.output, True
 
 
-def _was_solved_for(item: Any) -> bool:
-    """A solver needs its entries as a PETSc vector, which they then keep."""
-    return isinstance(item, FIELDS) and "_vec" in vars(item.dat)
+def _was_solved_for(item: Any, timeline: Timeline) -> bool:
+    """Only a solver writes that often to a Function that no block on the tape writes."""
+    if not isinstance(item, FIELDS) or timeline.assigned_values(item):
+        return False
+    return bool(timeline.comm.allreduce(item.dat.dat_version >= WRITES_OF_A_SOLVE, MPI.LOR))
 
 
 def _was_taped(item: Any) -> bool:
@@ -72,7 +77,7 @@ def _components(node: Any) -> list[Any]:
     return [view for view in views if view is not node.output]
 
 
-def _was_pruned(tape: Any) -> bool:
+def was_pruned(tape: Any) -> bool:
     """``optimize_tape`` makes new time steps, without the outputs that taping noted in each."""
     step = next(filter(None, tape.timesteps), None)
     if step is None or step._revised_adj_deps:
