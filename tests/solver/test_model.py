@@ -188,9 +188,10 @@ def test_what_no_tape_records_is_an_error_with_the_result(model, words):
         lambda u: programs.response(
             u, u, solver_parameters={"pc_type": "jacobi", "ksp_rtol": 1e-3}
         ),
+        lambda u: programs.response(u, u, solver_parameters={"pc_type": "sor", "ksp_atol": 1e-4}),
         lambda u: nonlinear(u) + 1e4,
     ],
-    ids=["newton", "krylov", "constant"],
+    ids=["newton", "krylov", "absolute", "constant"],
 )
 def test_neither_a_loose_solver_nor_a_constant_in_j_hides_a_fault(right):
     assert minimise(right).work.model_runs == 4

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, read, write
+from firedrake_bilinear.tape.history.options import KSP_RTOL, number_in
 
 from .linearisation import Linearisation
 from .solver_options import is_direct, linear_part
@@ -15,6 +16,8 @@ from .workspace import Workspace, same_point
 
 #: The user's solver runs as configured, again on its own residual if that is not accurate enough.
 MAX_REFINEMENTS = 12
+#: What rounding leaves of a right-hand side of unit size.
+ROUNDING = 1e-15
 #: Its memory cannot be seen from here. This is the size of a 2D factorisation and its transpose's.
 BYTES_PER_UNKNOWN = 6000
 
@@ -61,7 +64,6 @@ class DelegatedJacobian:
             return rhs / self._diagonal
         self._linearisation.load(self.point)
         norm = self._linearisation.layout.norm
-        # A right-hand side of unit size keeps ksp_atol from swallowing small corrections.
         scale = norm(rhs)
         if scale == 0:
             return np.zeros_like(rhs)
@@ -161,8 +163,16 @@ class DelegatedJacobian:
         )
         self._solvers[transpose] = fd.LinearVariationalSolver(
             problem,
-            solver_parameters=None if self._needs_lu else linear_part(parameters),
+            solver_parameters=None if self._needs_lu else _for_refinement(linear_part(parameters)),
             appctx={**options.appctx, "state": linearisation.state},
             **nullspaces,
         )
         return self._solvers[transpose]
+
+
+def _for_refinement(parameters: dict[str, Any]) -> dict[str, Any]:
+    """``ksp_atol`` would swallow small corrections. For a unit right-hand side it is relative."""
+    if (atol := number_in(parameters, "ksp_atol", 0.0)) <= ROUNDING:
+        return parameters
+    rtol = max(number_in(parameters, "ksp_rtol", KSP_RTOL), min(atol, 0.01))
+    return {**parameters, "ksp_rtol": rtol, "ksp_atol": ROUNDING}
