@@ -143,13 +143,15 @@ OPERATIONS = [name for name in vars(Workbench) if not name.startswith("_")]
 HISTORIES = ["new", "new", "replayed", "scheduled", "optimised", "function"]
 #: What a refusal or a doubt may name, and the operations or the history that can bring it about.
 CAUSES = {
-    "set_value|has had several values": {"set_the_boundary_value"},
+    "set_value|has had several values|in a DirichletBC changed": {"set_the_boundary_value"},
     "first value": {"advance_the_time", "optimised"},
     "enters as a plain float": {"number_in_a_form"},
-    "optimize_tape|changed after": {"optimised"},
+    "optimize_tape|changed after|has no use on the tape": {"optimised"},
     "does not reproduce": {"set_the_boundary_value", "optimised"},
     "before it had saved it": {"interpolate"},
 }
+#: The operations whose dependencies the tape does not list. Without them, pruning is harmless.
+UNLISTED = "mean|boundary_value|mixed|load|advance|limit|lumped"
 #: These say what is so, and leave the tape right.
 REMARKS = "not on the functional's tape|only a first guess|enters no Function|not depend on control"
 
@@ -186,7 +188,7 @@ class Program:
         for _ in steps(self.repeats):
             for name, *fields in self.lines:
                 getattr(bench, name)(*(bench.fields[i] for i in fields))
-        return sum(assemble((y - 1) ** 2 * dx) for y in (*bench.fields, u)) + bench.gain**2, bench
+        return assemble(sum((y - 1) ** 2 for y in (*bench.fields, u)) * dx) + bench.gain**2, bench
 
     def model(self, controls):
         J, bench = self.run(controls)
@@ -237,6 +239,8 @@ def check_the_tape(program):
     doubts = solver._taped.findings.all_doubts
     serious = [doubt for doubt in doubts if not re.search(REMARKS, doubt)]
     assert all(map(program.explains, serious)), (serious, program)
+    if not any(re.search(UNLISTED, name) for name in program.traits):
+        serious = [doubt for doubt in serious if "optimize_tape" not in doubt]
     # UFL leaves no trace of a factor of one.
     if serious or ("number_in_a_form" in program.traits and (doubts or program.start[1] == 1)):
         return "in doubt"
@@ -274,7 +278,11 @@ FIRST, COUNT = (
 )
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+#: Seeds that a long run has found hard.
+HARD = {380, 1662, 2265, 2734, 2961}
+
+
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *HARD}))
 def test_a_program_is_right_or_flagged_with_its_cause(seed, record_property):
     program = Program(seed)
     space().mesh().create_block_variable()

@@ -42,6 +42,8 @@ from .slopes import scatter
 REPLAY_SLACK = 1e-5
 #: What rounding leaves in a Function, relative to the largest value that it has held.
 RESIDUE = 1e-13
+#: A solution this small is what Newton's method has left of a zero.
+VANISHED = 1e-20
 
 
 @dataclass
@@ -202,7 +204,8 @@ def _shake(step: Step, largest: dict[int, float]) -> None:
     key, size = id(output if output.like is None else output.like), output.norm(output.value)
     noise = scatter(output, 3)
     if isinstance(step, SolveStep):  # a solver leaves a little of its start, known or not
-        size = max(size, output.norm(step.start_as_taped())) or output.norm(noise)
+        size = max(size, output.norm(step.start_as_taped()))
+        size = size if size > VANISHED else output.norm(noise)
     largest[key] = max(largest.get(key, 0.0), size)
     output.value = output.value + RESIDUE * largest[key] * noise
 

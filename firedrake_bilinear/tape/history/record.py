@@ -121,3 +121,11 @@ def preserved(tape: Any) -> Iterator[None]:
             write(function, values)
         OVERWRITTEN.difference_update(untouched)
         tape._recompute_count = count
+
+
+def was_pruned(tape: Any) -> bool:
+    """``optimize_tape`` makes new time steps, without the outputs that taping noted in each."""
+    step = next(filter(None, tape.timesteps), None)
+    if step is None or step._revised_adj_deps:
+        return False
+    return not any(node in step.adjoint_dependencies for node in step[0].get_outputs())

@@ -16,6 +16,7 @@ from pyadjoint import AdjFloat
 from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.history.operands import is_a, name_of, sources_in
+from firedrake_bilinear.tape.history.record import was_pruned
 from firedrake_bilinear.tape.history.timeline import Timeline
 
 from .observation import Observation
@@ -67,6 +68,8 @@ class Operand(Observation):
                 self.doubt = _ADVANCED.format(name_of(item))
             else:
                 self.role, watched = Role.FOLLOWED, _constants_behind(self.node, timeline)
+                if is_changed and was_pruned(timeline.tape):
+                    self.doubt = _PRUNED.format(name_of(item))
             self._watched = [(w, read(w)) for w in watched if not timeline.is_moved(w)]
 
 
@@ -129,6 +132,10 @@ def _restates(operand: Operand, timeline: Timeline) -> bool:
 _RESTATED = (
     "A limit is computed from the very number that it limits, so it is held at its taped value. "
     "Write float(limit) to say so."
+)
+_PRUNED = (
+    "The limit {!r} has changed, and its present value holds. If the model changed it, that is "
+    "wrong, but optimize_tape() has dropped the step that would show it. Leave that call out."
 )
 _ADVANCED = (
     "The model sets the limit {!r} several times, and it was assigned once more at the end. The "

@@ -21,9 +21,8 @@ from firedrake_bilinear.tape.history.operands import (
     expressions,
     is_a,
 )
+from firedrake_bilinear.tape.history.record import was_pruned
 from firedrake_bilinear.tape.history.timeline import Timeline
-
-from .pruning import was_pruned
 
 #: UFL simplifies these away, so that a form does not show them.
 _INVISIBLE = (0.0, 1.0)

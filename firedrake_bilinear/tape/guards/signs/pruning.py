@@ -12,6 +12,8 @@ from mpi4py import MPI
 from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape.history.operands import is_solve, name_of
+from firedrake_bilinear.tape.history.options import may_keep_entries
+from firedrake_bilinear.tape.history.record import was_pruned
 from firedrake_bilinear.tape.history.timeline import Timeline
 
 #: PyOP2 counts at least so many in one solve, and one or two in an assignment or interpolation.
@@ -45,6 +47,9 @@ def pruned_sources(timeline: Timeline) -> list[str]:
 def _orphans(timeline: Timeline) -> Iterator[tuple[Any, bool]]:
     """What the blocks read and a dropped one wrote, and whether they list it."""
     for block in timeline.needed:
+        keeps_entries = is_solve(block) and may_keep_entries(block)
+        if keeps_entries and not timeline.source(block.func, block).nodes:
+            yield block.func, True  # it goes on from entries that a dropped step may have left
         for item in timeline.operands(block):
             is_known = timeline.source(item, block).nodes or timeline.assigned_values(item)
             if not is_known and _was_taped(item):
@@ -75,11 +80,3 @@ def _was_taped(item: Any) -> bool:
 def _components(node: Any) -> list[Any]:
     views = getattr(node.output, "__dict__", {}).get("_components", ())
     return [view for view in views if view is not node.output]
-
-
-def was_pruned(tape: Any) -> bool:
-    """``optimize_tape`` makes new time steps, without the outputs that taping noted in each."""
-    step = next(filter(None, tape.timesteps), None)
-    if step is None or step._revised_adj_deps:
-        return False
-    return not any(node in step.adjoint_dependencies for node in step[0].get_outputs())
