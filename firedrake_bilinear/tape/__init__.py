@@ -34,7 +34,6 @@ __all__ = [
     "choose_functional",
     "detached",
     "first_difference",
-    "timeline_of",
     "functional_like",
     "line_of_user",
     "numerical_failures",
@@ -49,4 +48,5 @@ __all__ = [
     "taped_solutions",
     "taped_value",
     "team_of",
+    "timeline_of",
 ]

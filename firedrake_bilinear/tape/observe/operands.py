@@ -52,9 +52,9 @@ class Operand(Observation):
 
     def cast(self, timeline: Timeline, varies: bool) -> None:
         """``varies`` says that other constraints saw other values in the same object."""
-        item, self.doubt = self.quantity, None
+        item = self.quantity
         if self.get_outputs()[0] in timeline.moved:
-            self.role = Role.MOVING
+            self.role, self.doubt = Role.MOVING, None
             if _restates(self, timeline):
                 self.role, self.doubt = Role.KEPT, _RESTATED
         elif self.role in (None, Role.MOVING):  # later changes are the user's, not the model's
