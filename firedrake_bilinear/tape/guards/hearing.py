@@ -16,9 +16,7 @@ from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.tape.history.operands import describe, is_a
 from firedrake_bilinear.tape.history.options import loosest_tolerance
-from firedrake_bilinear.tape.history.record import (
-    PINNED,
-)
+from firedrake_bilinear.tape.history.record import PINNED
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.read.builder import Leaf
 from firedrake_bilinear.tape.read.program import Program
@@ -56,7 +54,7 @@ class Hearing:
     amended: dict[Any, Array] = field(default_factory=dict)
     #: The same, where they were not amended.
     outdated: set[Step] = field(default_factory=set)
-    #: For both kinds of step that disagree, by how much.
+    #: By how much a step disagrees, if its values are what speaks against it.
     gaps: dict[Step, Array] = field(default_factory=dict)
 
 
@@ -85,7 +83,9 @@ class Hearings:
         shaken = self.hear(givens, amend, shake=True).gaps if hearing.gaps else {}
 
         def stands(step: Step) -> bool:
-            gap, norm = hearing.gaps[step], step.output.norm
+            if (gap := hearing.gaps.get(step)) is None:
+                return True
+            norm = step.output.norm
             return step in shaken and not norm(gap) <= norm(shaken[step] - gap)
 
         hearing.objections = [(step, givens) for step, givens in hearing.objections if stands(step)]
@@ -153,20 +153,19 @@ class Hearings:
                 hearing.outdated.add(step)
                 hearing.gaps[step] = output.value - hint
             return False
-        if self._agrees(step, recorded):
-            hearing.agreed.add(step)
-        else:
+        if not self._agrees(step, recorded):
             hearing.objections.append((step, origins))
             hearing.gaps[step] = _gap(step, recorded)
+        elif _is_lumped(step, recorded):
+            hearing.objections.append((step, origins))
+        else:
+            hearing.agreed.add(step)
         output.value = recorded
         return True
 
     def _agrees(self, step: Step, recorded: Array) -> bool:
         if isinstance(step, SolveStep):
-            is_projection = step.active and is_a(step.block, "ProjectBlock")
-            return satisfies(step, recorded) and not (
-                is_projection and is_lumped_projection(step, recorded)
-            )
+            return satisfies(step, recorded)
         slack = self._slack
         if isinstance(step, BlockStep):
             slack = max(slack, REPLAY_SLACK, MARGIN * loosest_tolerance(step.block))
@@ -185,6 +184,11 @@ class Hearings:
                     "plain form."
                 ) from error
             return False
+
+
+def _is_lumped(step: Step, recorded: Array) -> bool:
+    is_projection = step.active and is_a(step.block, "ProjectBlock")
+    return is_projection and isinstance(step, SolveStep) and is_lumped_projection(step, recorded)
 
 
 def _may_be_new(leaf: Leaf, timeline: Timeline) -> bool:
