@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 #: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
@@ -36,10 +37,13 @@ MUMPS_CHOLESKY = {
 def definite_preconditioners(spaces: Sequence[Any], size: int, comm: Any) -> list[dict[str, Any]]:
     """PETSc's options for a matrix of ``size`` unknowns in each of ``spaces``, best first."""
     candidates: list[dict[str, Any]] = []
-    dimension = max(space[0].mesh().topological_dimension for space in spaces)
+    dimensions = (space[0].mesh().topological_dimension for space in spaces)
+    # The members of an ensemble may share one matrix, and have different spaces.
+    dimension = comm.allreduce(max(dimensions, default=0), MPI.MAX)
     # Unaided, algebraic multigrid is only dependable for scalar H¹ fields.
-    is_scalar = all(
-        V.value_size == 1 and V.ufl_element().sobolev_space.name == "H1" for V in spaces
+    is_scalar = comm.allreduce(
+        all(V.value_size == 1 and V.ufl_element().sobolev_space.name == "H1" for V in spaces),
+        MPI.LAND,
     )
     if is_scalar and size >= MULTIGRID_FROM.get(dimension, math.inf):
         # In 3D the second coarse operator would fill in, and take a third of the set-up.

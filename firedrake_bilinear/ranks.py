@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import pickle
 import signal
@@ -23,6 +24,14 @@ T = TypeVar("T")
 #: Seconds for which a rank with an error waits for the others, and for which it then outlives them.
 PATIENCE, GRACE = 10.0, 5
 
+#: The relative difference between the ranks' values of a number that rounding explains.
+ROUNDING = 1e-10
+RANK_LOCAL = (
+    "An array such as .dat.data holds only one rank's entries, so what is computed from it needs "
+    "an allreduce."
+)
+
+_CLOCK = itertools.count()
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
 
 
@@ -46,6 +55,15 @@ class Team:
     def first(self, value: T | None) -> T | None:
         """The value of the first rank that has one."""
         return next((given for given in self.world.allgather(value) if given is not None), None)
+
+    def agreed(self, name: str, number: float) -> float:
+        """The first rank's, unless they differ by more than rounding."""
+        if self.world.size == 1:
+            return number
+        numbers = self.world.allgather(number)
+        if not np.allclose(numbers, numbers[0], ROUNDING, 0, equal_nan=True):
+            raise InputError(f"{name} differs between the ranks. {RANK_LOCAL}")
+        return numbers[0]
 
     def common(self, vector: T) -> T:
         """The first member's, if the controls are shared."""
@@ -83,10 +101,12 @@ def together(comm: Any, patience: float = PATIENCE) -> Iterator[None]:
     # On a communicator of its own, a report cannot be taken for a part of some other call.
     if (private := comm.Get_attr(_PRIVATE)) is None:
         comm.Set_attr(_PRIVATE, private := comm.Dup())
+    began = next(_CLOCK)
     try:
         yield
     except BaseException as error:
-        if not is_stranded(error) and private not in getattr(error, "_agreed_on", ()):
+        is_known = any(c is private and at > began for c, at in getattr(error, "_agreed_on", ()))
+        if not is_known and not is_stranded(error):
             _agree(private, error, patience)
         raise
     _agree(private, None, math.inf)
@@ -121,11 +141,16 @@ def _agree(comm: Any, own: Any, patience: float) -> None:
     root = min((rank for rank, kind in enumerate(kinds) if kind), key=lambda rank: kinds[rank][0])
     error = own
     if len(set(kinds)) > 1:
-        copy = comm.bcast(_portable(own) if comm.rank == root else None, root)
-        error = own if kinds[comm.rank] == kinds[root] else copy
-    error._agreed_on = (*getattr(error, "_agreed_on", ()), comm)
-    if error is not own:
-        raise error
+        error = comm.bcast(_portable(own) if comm.rank == root else None, root)
+        error = own if kinds[comm.rank] == kinds[root] else error
+    error._agreed_on = (*getattr(error, "_agreed_on", ()), (comm, next(_CLOCK)))
+    try:
+        if error is not own:
+            raise error
+    finally:
+        # In a cycle with this frame it would keep a tape alive on some ranks only. Firedrake
+        # would then skip a collective call there, when the next tape meets the same mesh.
+        del error
 
 
 def _completes(request: Any, seconds: float) -> bool:

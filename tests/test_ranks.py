@@ -1,6 +1,9 @@
 """Ranks and the members of an ensemble agree on every decision, and an error ends them all."""
 
+import gc
 import sys
+import weakref
+from contextlib import suppress
 
 import models
 import numpy as np
@@ -15,6 +18,8 @@ from firedrake_bilinear import (
     NotConvergedError,
     SemismoothNewtonSolver,
     VerificationError,
+    check_tape,
+    coarse_to_fine,
     semismooth_newton,
 )
 
@@ -64,8 +69,9 @@ def test_a_callback_on_one_rank_stops_or_fails_all(is_ensemble):
             if IS_LAST:
                 raise error
 
-        with pytest.raises(BaseException, match="no log") as caught:
-            semismooth_newton(rf, -1, 1, callback=fail)
+        for _ in range(2):  # with the very same error
+            with pytest.raises(BaseException, match="no log") as caught:
+                semismooth_newton(rf, -1, 1, callback=fail)
         assert type(caught.value) is type(error) or isinstance(error, Unpicklable)
 
     own = getattr(rf, "local_reduced_functional", rf)
@@ -91,6 +97,74 @@ def test_a_block_that_fails_on_one_rank_fails_on_both():
     rf = ReducedFunctional(assemble((models.cube(u, Fragile) - 8) ** 2 * dx), Control(u))
     with pytest.raises(MemoryError, match="too large"):
         semismooth_newton(rf, 0.5, 5)
+
+
+def fail_on_one_rank():
+    if IS_LAST:
+        raise OSError("no file")
+
+
+@pytest.mark.parallel(2)
+def test_a_constraint_or_a_level_that_fails_on_one_rank_fails_on_both():
+    class Budget(UFLInequalityConstraint):
+        def function(self, m):
+            value = super().function(m)
+            fail_on_one_rank()
+            return value
+
+    rf = functional(False)
+    pause_annotation()
+    u, meshes = rf.controls[0].control, MeshHierarchy(UnitSquareMesh(2, 2), 1)
+    with pytest.raises(OSError, match="no file"):
+        semismooth_newton(rf, constraints=Budget((0.1 - u) * dx, rf.controls[0]))
+    with pytest.raises(OSError, match="no file"):
+        coarse_to_fine(meshes, lambda mesh: fail_on_one_rank())
+    with pytest.raises(OSError, match="no file"):
+        coarse_to_fine(meshes, tracking, start=u, upper=lambda mesh: fail_on_one_rank())
+
+
+@pytest.mark.parallel(2)
+def test_after_an_error_both_ranks_let_go_of_the_tape():
+    with set_working_tape(Tape()):
+        rf = functional(False)
+    node = weakref.ref(rf.tape.get_blocks()[-1].get_dependencies()[0])
+    gc.disable()
+    try:
+        with suppress(OSError):
+            check_tape(rf, model=lambda u: fail_on_one_rank() or 0.0)
+        del rf
+        assert node() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parallel(2)
+def test_a_model_that_differs_between_the_ranks_is_refused():
+    def weighted(u):
+        return tracking(u) + (1.0 + IS_LAST) * assemble(u * dx)
+
+    def branching(u):
+        J, extra = tracking(u), assemble(u * dx)
+        return J + extra if IS_LAST else J
+
+    class Local(ReducedFunctional):
+        def __call__(self, values):
+            return super().__call__(values) + IS_LAST
+
+    u = control(COMM_WORLD)
+    for rf, start in ((weighted, u), (branching, u), (Local(tracking(u), Control(u)), None)):
+        with pytest.raises(InputError, match="needs an allreduce"):
+            semismooth_newton(rf, -1, 1, start=start)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("element", [("P", 2), ("R", 0)])
+def test_members_may_have_their_own_controls_in_different_spaces(element):
+    ensemble = Ensemble(COMM_WORLD, 1)
+    u = control(ensemble.comm, element=element if IS_LAST else ("P", 1))
+    J = assemble(((u - Constant(1 + IS_LAST)) ** 2 + inner(grad(u), grad(u))) * dx)
+    rf = EnsembleReducedFunctional(J, Control(u), ensemble, scatter_control=False)
+    assert entries(semismooth_newton(rf).control) == pytest.approx(1 + IS_LAST)
 
 
 @pytest.mark.parallel(2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from pyadjoint.optimization.constraints import EqualityConstraint, InequalityCon
 
 from firedrake_bilinear.arrays import FIELDS, Array, is_real, owned_entries, read
 from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.ranks import is_stranded, together
 
 from .box import Box
 from .space import ControlSpace
@@ -53,25 +55,27 @@ class ExternalConstraint:
             0.0 if isinstance(constraint, EqualityConstraint) else math.inf,
         )
         self._only = self._control_of_form(is_moved) if hasattr(constraint, "dform") else None
-        ways = [self._as_array, self._as_list, self._as_given]
+        ways: list[Callable[[ControlSpace, Array], Any]] = [_as_array, _as_list, _as_given]
         failures = []
-        for way in ways if self._only is None else [self._as_one]:
+        for way in ways if self._only is None else [partial(_as_one, self._only)]:
             self._argument = way
             try:
                 self.is_linear = self._verify(u, box)
                 self.size = len(self.values(u))
                 return
             except _UNUSABLE as error:
+                if is_stranded(error):
+                    raise
                 failures.append(error)
         cause = next((e for e in failures if isinstance(e, InputError)), failures[0])
         raise InputError(f"The constraint {self.name} cannot be used: {cause}.") from cause
 
     def values(self, u: Array) -> Array:
-        return _numbers(self._constraint.function(self._argument(u)))
+        return _numbers(self._call(self._constraint.function, u))
 
     def rows(self, u: Array) -> Array:
         try:
-            jacobian = self._constraint.jacobian(self._argument(u))
+            jacobian = self._call(self._constraint.jacobian, u)
         except NotImplementedError:
             jacobian = [self._adjoint_action(u, unit) for unit in np.eye(len(self.values(u)))]
         is_one_row = not isinstance(jacobian, list | tuple | np.ndarray) or isinstance(
@@ -80,6 +84,11 @@ class ExternalConstraint:
         count = len(self.values(u)) if not is_one_row and len(jacobian) > 1 else 1
         rows = [jacobian] if is_one_row or len(jacobian) != count else jacobian
         return np.array([self._row(row) for row in rows])
+
+    def _call(self, method: Callable[..., Any], u: Array, *others: Any) -> Any:
+        argument = self._argument(self._space, u)
+        with together(self._space.comm):
+            return method(argument, *others)
 
     def _verify(self, u: Array, box: Box) -> bool:
         """Compare the Jacobian with differences near ``u``, and return whether it is constant.
@@ -119,21 +128,6 @@ class ExternalConstraint:
             )
         return fitting[0]
 
-    def _as_list(self, u: Array) -> Any:
-        return self._space.functions(u)
-
-    def _as_given(self, u: Array) -> Any:
-        (function,) = self._as_list(u)
-        return function
-
-    def _as_one(self, u: Array) -> Any:
-        return self._as_list(u)[self._only]
-
-    def _as_array(self, u: Array) -> Any:
-        space = self._space
-        parts = (u[space.entries_of(i)] for i in range(len(space.spaces)))
-        return np.concatenate([np.concatenate(space.comm.allgather(part)) for part in parts])
-
     def _row(self, row: Any) -> Array:
         space = self._space
         if self._only is not None:
@@ -163,10 +157,27 @@ class ExternalConstraint:
         else:
             weight = AdjFloat(unit[0]) if isinstance(weight, float) else unit
         results = [fd.Cofunction(V.dual()) for V in self._space.spaces]
-        self._constraint.jacobian_adjoint_action(
-            self._argument(u), weight, results if results[1:] else results[0]
-        )
+        action = self._constraint.jacobian_adjoint_action
+        self._call(action, u, weight, results if results[1:] else results[0])
         return results
+
+
+def _as_list(space: ControlSpace, u: Array) -> Any:
+    return space.functions(u)
+
+
+def _as_given(space: ControlSpace, u: Array) -> Any:
+    (function,) = space.functions(u)
+    return function
+
+
+def _as_one(control: int, space: ControlSpace, u: Array) -> Any:
+    return space.functions(u)[control]
+
+
+def _as_array(space: ControlSpace, u: Array) -> Any:
+    parts = (u[space.entries_of(i)] for i in range(len(space.spaces)))
+    return np.concatenate([np.concatenate(space.comm.allgather(part)) for part in parts])
 
 
 def _numbers(value: Any) -> Array:

@@ -43,7 +43,7 @@ class Objective:
         self._point, self._value, self._centre_value = self.centre, math.nan, math.nan
 
     def value(self, u: Array) -> float:
-        value = self.sign * float(self.functional(self._wrap(u)))
+        value = self.sign * self.space.team.agreed("J", float(self.functional(self._wrap(u))))
         if not math.isfinite(value):
             raise EvaluationError(f"the functional is {value}")
         self._point, self._value = u, value

@@ -27,6 +27,7 @@ from firedrake_bilinear.errors import (
     InputError,
     NotConvergedError,
 )
+from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.solver.interface import (
     Callback,
     SemismoothNewtonSolver,
@@ -119,7 +120,7 @@ class _Level:
 
     def built(self, build: Any, options: dict[str, Any], model: Any) -> SemismoothNewtonSolver:
         def record(tape: GuidedTape) -> Any:
-            with set_working_tape(tape), stop_annotating():
+            with together(self._mesh.comm), set_working_tape(tape), stop_annotating():
                 continue_annotation()
                 return build(self._mesh)
 
@@ -148,8 +149,8 @@ class _Level:
         tape = kind(self._guesses, prolong)
         try:
             return record(tape)
-        except fd.ConvergenceError:
-            if not tape.has_guided:
+        except fd.ConvergenceError as error:
+            if not tape.has_guided or is_stranded(error):
                 raise
         finally:
             tape.guesses.clear()
@@ -201,7 +202,8 @@ def _meshes(hierarchy: Any) -> list[Any]:
 def _on(mesh: Any, given: Any) -> Any:
     if isinstance(given, list):
         return [_on(mesh, entry) for entry in given]
-    return given(mesh) if is_function(given) else given
+    with together(mesh.comm):
+        return given(mesh) if is_function(given) else given
 
 
 def _metric_on(mesh: Any, metric: Any) -> Any:

@@ -70,12 +70,12 @@ def _measured(
     regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()
     if given:
         return replace(_from_user(objective, given, regulariser), rank=rank)
-    is_lumpable = all(is_linear(field.space) for field in space.fields)
+    is_lumpable = not space.any(not all(is_linear(field.space) for field in space.fields))
     if regulariser and regulariser.has_matrix and (regulariser.is_stiff or not is_lumpable):
         with suppress(Indefinite, *UNSUPPORTED):  # the diagonal metric is slower, but as right
             return replace(_from_tape(objective, regulariser), rank=rank)
-    has_floor = not regulariser or regulariser.exists or all(is_real(f.space) for f in space.fields)
-    if has_floor:
+    has_fields = space.any(not all(is_real(field.space) for field in space.fields))
+    if not regulariser or regulariser.exists or not has_fields:
         return _diagonal(objective, saved or estimate_tikhonov(objective).tikhonov)
     return replace(_unregularised(objective), rank=rank)
 

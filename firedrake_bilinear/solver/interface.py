@@ -106,6 +106,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
                     'metric takes the place of ν, so it cannot go with "tikhonov" or "paper".'
                 )
             self._model = model if isinstance(model, Model | None) else Model(model)
+        if len(set(team.world.allgather(len(rf.controls)))) > 1:
+            raise InputError("All ranks, in every member, need the same number of controls.")
         asked = replace(settings, quiet=False), type(problem), metric is None, model is None
         if len(set(team.world.allgather(asked))) > 1:
             raise InputError("All ranks must give the same parameters, metric and model.")
@@ -314,7 +316,10 @@ class SemismoothNewtonSolver(OptimizationSolver):
         )
         newton = Newton(objective, Geometry(metric, metric), Tolerance(space, 1.0))
         self._run = Run(newton, nowhere, [], False, self._taped.constraints)
-        self._run.end(f"the model fails at the starting control ({error}). Start from another one")
+        self._run.end(
+            f"the model fails at the starting control ({error}). Check its data, or start from "
+            "another one"
+        )
         return NotConvergedError(self._run.result)
 
     def _observe(self, run: Run, earlier: Run | None) -> bool:

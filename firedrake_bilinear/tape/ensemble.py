@@ -36,6 +36,9 @@ def team_of(rf: Any) -> Team:
 def functional_like(rf: Any, value: Any, controls: Any, tape: Any) -> Any:
     """A reduced functional of ``value``, with the scale and the ensemble of ``rf``, if any."""
     rf = getattr(rf, "rf", rf)
+    # The model's own objects go back to their tapes, and lose their block variables on this one.
+    node, value = value.block_variable, AdjFloat(float(value))
+    value.block_variable = node
     scale = getattr(getattr(rf, "local_reduced_functional", rf), "scale", 1.0)
     if not is_a(rf, "EnsembleReducedFunctional"):
         return ReducedFunctional(value, controls, scale=scale, tape=tape)

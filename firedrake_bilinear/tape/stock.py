@@ -90,7 +90,7 @@ class StockFunctional:
                 ) from error
 
     def __call__(self, values: Any) -> float:
-        self._count()
+        self.work.evaluations += 1
         self._is_used = True
         self._current, self._has_adjoint = None, False
         with self._sweep():
@@ -183,16 +183,13 @@ class StockFunctional:
         """Test the derivative at the accepted point, and say where it goes wrong."""
         if self._audit is None or self._accepted is None:
             return None
-        self._current, self._has_adjoint = None, False
+        self._current, self._has_adjoint, self._audit.work = None, False, self.work
         with self._sweep():
             message, error = self._audit.check_derivative(Enlist(self._accepted), shift=0.0)
         return message if error else None
 
     def release(self) -> None:
         """The stock tape owns its solvers."""
-
-    def _count(self) -> None:
-        self.work.evaluations += 1
 
     def _check_data(self) -> None:
         self.findings.changes = self._watch.changes() if self._watch else []
@@ -231,7 +228,7 @@ class StockFunctional:
         self._meshes = [node for node in nodes if id(node.output) not in shaped]
         if self._local is self.rf and not timeline.moved & set(timeline.targets):
             return list(range(len(controls)))
-        self._audit = StockAudit(self._local, timeline, self._count)
+        self._audit = StockAudit(self._local, timeline, self.work)
         with self._sweep(whole=False):
             self._audit.run(self.findings)
         self._watch = DataWatch(timeline)

@@ -51,6 +51,12 @@ def branching(u):
     )
 
 
+def test_a_function_is_verified_on_the_stock_tape():
+    result = minimise(nonlinear, {"fast_tape": False})
+    assert result.verified and "stock" in result.tape
+    assert_is_a_minimum(result, nonlinear, 0.1, 3)
+
+
 @pytest.mark.parametrize("is_annotating", [True, False])
 def test_a_function_is_solved_and_verified_in_four_runs(is_annotating, tape):
     start, runs = field(0.0, 4), []

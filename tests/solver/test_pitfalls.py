@@ -2,6 +2,7 @@
 
 import gc
 import re
+import weakref
 
 import models
 import numpy as np
@@ -91,6 +92,31 @@ def test_a_model_that_fails_at_the_start_says_so():
         semismooth_newton(rf, -2, -1)
     assert not caught.value.result.converged
     assert rf(u) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_a_missing_datum_is_not_blamed_on_the_tape(fast):
+    V, _, _ = square(4)
+    u, data = Function(V), Function(V)
+    data.dat.data[0] = np.nan
+    rf = ReducedFunctional(assemble((u - data) ** 2 * dx), Control(u))
+    with pytest.raises(NotConvergedError, match="is nan.*its data"):
+        semismooth_newton(rf, parameters={"fast_tape": fast})
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_a_solve_leaves_no_cycle_that_keeps_the_tape_alive(fast):
+    """Each rank collects cycles in its own time, and Firedrake hangs if only some keep a tape."""
+    with set_working_tape(Tape()):
+        rf = models.example(4)
+    node = weakref.ref(rf.tape.get_blocks()[-1].get_dependencies()[0])
+    gc.disable()
+    try:
+        assert semismooth_newton(rf, -1, 1, {"fast_tape": fast}).converged
+        del rf
+        assert node() is None
+    finally:
+        gc.enable()
 
 
 def test_negative_curvature_still_descends():
@@ -240,10 +266,11 @@ def test_the_size_of_the_domain_does_not_matter(width):
 LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1e-3}
 
 
-def test_the_fast_tape_solves_past_loose_tolerances():
+@pytest.mark.parametrize("loose", [LOOSE, {**LOOSE, "ksp_atol": 1e-2}])
+def test_the_fast_tape_solves_past_loose_tolerances(loose):
     expected = semismooth_newton(models.example(16), -1, 1).control
     assert_close(
-        semismooth_newton(models.example(16, parameters=LOOSE), -1, 1).control, expected, 1e-7
+        semismooth_newton(models.example(16, parameters=loose), -1, 1).control, expected, 1e-7
     )
 
 
@@ -252,7 +279,6 @@ def test_the_fast_tape_solves_past_loose_tolerances():
     [
         ({**LOOSE, "snes_atol": 1e-3, "ksp_rtol": 0.1}, {"fast_tape": False}),
         (None, {"tolerance": 1e-20}),
-        ({**LOOSE, "ksp_atol": 1e-2}, {}),
     ],
 )
 def test_a_noise_floor_is_a_prompt_stop(model, parameters):

@@ -3,11 +3,17 @@
 import warnings
 
 import pytest
+from firedrake import ConvergenceError
 from judge import assert_is_a_minimum, assert_is_the_model
 from models import smooth
 from programs import REFUSED, RIGHT
 
-from firedrake_bilinear import FastReducedFunctional, InputError, semismooth_newton
+from firedrake_bilinear import (
+    FastReducedFunctional,
+    InputError,
+    NotConvergedError,
+    semismooth_newton,
+)
 
 QUIET = {"quiet": True}
 
@@ -38,6 +44,8 @@ def assert_never_silently_wrong(rf, model, parameters):
             result = semismooth_newton(rf, 0.1, 3, parameters)
     except InputError as error:
         assert len(str(error).split()) > 12  # a cause and a cure
+    except NotConvergedError as error:
+        assert "fails at the starting control" in str(error) and "dropped" in model.__name__
     else:
         if not result.doubts:
             assert_is_a_minimum(result, model, 0.1, 3)
@@ -55,6 +63,6 @@ def test_a_tape_that_pyadjoint_has_moved_is_never_silently_wrong(name):
     rf = model.tape()
     try:
         rf(smooth(rf, 0.9, 2))
-    except (ValueError, TypeError, AttributeError, KeyError, NotImplementedError):
+    except (ValueError, TypeError, AttributeError, KeyError, NotImplementedError, ConvergenceError):
         rf = model.tape()  # pyadjoint cannot even replay it
     assert_never_silently_wrong(rf, model, QUIET)

@@ -55,6 +55,7 @@ class AssembledMetric(Metric):
             f.space.dim() ** (1 / max(f.space.mesh().topological_dimension, 1))
             for f in space.fields
         )
+        edge = space.comm.allreduce(edge, MPI.MAX)
         self._sweeps = int(np.clip(SWEEPS_PER_LAYER * edge, 4, MAX_SWEEPS))
         self._set_rows(rows)
 
@@ -160,7 +161,7 @@ class _BlockSolver:
 
     def _create(self) -> None:
         spaces = [field.space for field in self._space.fields if not is_real(field.space)]
-        size = self._space.comm.allreduce(max(V.dim() for V in spaces), MPI.MAX)
+        size = self._space.comm.allreduce(max((V.dim() for V in spaces), default=0), MPI.MAX)
         found = definite_preconditioners(spaces, size, self._space.comm)
         self._options = found[0] if found else MULTIGRID
         krylov = {"ksp_type": "cg", "ksp_rtol": MULTIGRID_RTOL, "ksp_atol": 0}

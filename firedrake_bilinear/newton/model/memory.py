@@ -92,7 +92,8 @@ class Memory:
         for chosen in (*(np.arange(len(S)) == i for i in np.flatnonzero(~useful)), useful):
             steps, images_of_steps = s[:, chosen], y[:, chosen]
             for image, sign in ((small @ steps, -1), (images_of_steps, 1)):
-                small = small + sign * image @ np.linalg.solve(_symmetric(steps.T @ image), image.T)
+                weights = np.linalg.lstsq(_symmetric(steps.T @ image), image.T, rcond=0)[0]
+                small = small + sign * image @ weights
         self._keep(small, basis, vectors, images)
 
     def rebase(self) -> None:

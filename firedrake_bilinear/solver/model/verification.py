@@ -162,8 +162,8 @@ _NO_CONSTRAINTS = (
     "Constraint."
 )
 _BRANCH = (
-    " The model takes another branch here than where it was taped, or its data have changed. Give "
-    "it as a function with start=, and the solver will tape it again"
+    " The model takes another branch here than where it was taped, or its data have changed. Tape "
+    "it again at result.control, or give it as a function with start= and the solver will"
 )
 _UNRECORDED = (
     " The model does something there that no tape records: a write to .dat.data, a float taken "

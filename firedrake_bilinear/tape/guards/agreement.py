@@ -27,16 +27,15 @@ from .slopes import scatter
 ROUNDING_OF_STEP, ROUNDING_OF_EQUATION = 1e-10, 1e-12
 #: How far a true residual may exceed the tolerance that its solver believed to have met.
 MARGIN = 100
-#: With fewer entries, two ways of rounding may agree in all of them by chance.
-FEWEST_ENTRIES = 8
 
 
 def reproduces(step: Step, recorded: Array, slack: float) -> bool:
     """Run ``step`` and compare. The inputs may be off by the relative error ``slack``."""
     step.forward()
     output, found = step.output, step.output.value
-    gap = output.norm(found - recorded)
-    if gap <= slack * output.norm(recorded):
+    compared = np.isfinite(found) | np.isfinite(recorded)
+    gap = output.norm(np.where(compared, found - recorded, 0.0))
+    if gap <= slack * output.norm(np.where(compared, recorded, 0.0)):
         return True
     # A result that is small by cancellation is only as accurate as its inputs allow.
     inputs = [variable for variable in dict.fromkeys(step.inputs) if variable.value is not None]
@@ -98,24 +97,3 @@ def is_loose_projection(step: SolveStep, y: Array) -> bool:
         if norm(equation.free(read(fd.assemble(form)))) < 0.01 * size:
             return False
     return True
-
-
-def is_lumped_projection(step: SolveStep, y: Array) -> bool:
-    """Whether ``y`` came from a mass lumped by row sums, although it is the true projection too.
-
-    That is so for a uniform source. The rounding in ``y`` still tells which sums gave it.
-    """
-    equation, block = step.equation, step.block
-    norm, ones = equation.layout.norm, np.ones(y.size)
-    if not norm(y) or equation.bcs or equation.space.dim() < FEWEST_ENTRIES:
-        return False
-    load = -step.defect(0 * y)
-    if norm((step.defect(ones) + load) * y - load) > ROUNDING_OF_EQUATION * norm(load):
-        return False
-    is_copy = any(f.function_space() == equation.space for f in block.rhs.coefficients())
-    if equation.linearisation.diagonal(equation.linearisation.apply) is not None:
-        return False
-    source = fd.assemble(ufl.replace(block.rhs, equation.template.placeholders))
-    sums = fd.assemble(block.lhs, mat_type="aij").petscmat.getRowSum().array
-    is_uniform_copy = is_copy and equation.layout.sum(y != y[:1]) == 0
-    return not is_uniform_copy and equation.layout.sum(read(source) * (1 / sums) != y) == 0

@@ -28,13 +28,11 @@ from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
-from .agreement import (
-    is_loose_projection,
-    is_lumped_projection,
-)
+from .agreement import is_loose_projection
 from .evidence import Evidence
 from .findings import UNCHECKED, Findings, not_as_run, perhaps_changed, was_ever_written
 from .hearing import Hearing, Hearings
+from .signs.projections import unrecorded_options
 from .slopes import LOOSE, one_of_each, scatter, step_error, wrong_derivative
 
 
@@ -151,14 +149,10 @@ class Audit:
         for variable in step.inputs:
             node = self._nodes.get(variable)
             variable.value = self._givens.get(variable, node and variable.unwrap(node.saved_output))
-        message = (
-            f"The tape does not reproduce {describe(step.block)}, whose options it does not "
-            "record. "
-            "Write the projection with solve(), which records them."
-        )
+        message = unrecorded_options(step.block)
         is_known = all(variable.value is not None for variable in step.inputs)
         y = self._evidence.results[step.output]
-        if is_known and not is_lumped_projection(step, y) and is_loose_projection(step, y):
+        if is_known and is_loose_projection(step, y):
             self._findings.doubt(f"{message} It is solved exactly here.")
         else:
             self._findings.faults["replay"] = message

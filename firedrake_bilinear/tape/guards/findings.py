@@ -17,7 +17,9 @@ from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.observe.reach import check_reach
 
 from .signs.numbers import frozen_numbers
+from .signs.projections import lumped_projection, unrecorded_options
 from .signs.pruning import pruned_sources
+from .signs.ranks import refuse_unlike_tapes
 from .slopes import WRONG
 
 
@@ -36,11 +38,14 @@ class Findings:
 
     @classmethod
     def of(cls, timeline: Timeline) -> Findings:
-        """What the order of the blocks shows, before any of them runs."""
+        """What the tape shows before any of its blocks runs."""
+        refuse_unlike_tapes(timeline)
         refuse_lost_solutions(timeline)
         checks = (pruned_sources, reassigned_constants, frozen_numbers)
         signs = [doubt for check in checks for doubt in check(timeline)]
-        return cls(signs=signs, queries=check_reach(timeline))
+        lumped = lumped_projection(timeline)
+        faults = {"replay": unrecorded_options(lumped)} if lumped else {}
+        return cls(faults, signs=signs, queries=check_reach(timeline))
 
     @property
     def all_doubts(self) -> tuple[str, ...]:

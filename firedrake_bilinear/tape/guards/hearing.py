@@ -26,13 +26,7 @@ from firedrake_bilinear.tape.replay.steps import Step
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
-from .agreement import (
-    MARGIN,
-    ROUNDING_OF_STEP,
-    is_lumped_projection,
-    reproduces,
-    satisfies,
-)
+from .agreement import MARGIN, ROUNDING_OF_STEP, reproduces, satisfies
 from .evidence import Evidence, before_update
 from .slopes import scatter
 
@@ -156,8 +150,6 @@ class Hearings:
         if not self._agrees(step, recorded):
             hearing.objections.append((step, origins))
             hearing.gaps[step] = _gap(step, recorded)
-        elif _is_lumped(step, recorded):
-            hearing.objections.append((step, origins))
         else:
             hearing.agreed.add(step)
         output.value = recorded
@@ -184,11 +176,6 @@ class Hearings:
                     "plain form."
                 ) from error
             return False
-
-
-def _is_lumped(step: Step, recorded: Array) -> bool:
-    is_projection = step.active and is_a(step.block, "ProjectBlock")
-    return is_projection and isinstance(step, SolveStep) and is_lumped_projection(step, recorded)
 
 
 def _may_be_new(leaf: Leaf, timeline: Timeline) -> bool:

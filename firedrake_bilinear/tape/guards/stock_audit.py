@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -33,6 +34,7 @@ from firedrake_bilinear.tape.solve.failures import (
     invalidate_jacobians,
     numerical_failures,
 )
+from firedrake_bilinear.tape.solve.workspace import Work
 
 from .findings import UNCHECKED, Findings, not_as_run, perhaps_changed, was_ever_written
 from .slopes import LOOSE, one_of_each, scatter, slope_error, step_error, wrong_derivative
@@ -41,8 +43,8 @@ from .slopes import LOOSE, one_of_each, scatter, slope_error, step_error, wrong_
 class StockAudit:
     """It replays the tape without the user's callbacks, and leaves every checkpoint as it was."""
 
-    def __init__(self, rf: Any, timeline: Timeline, count: Callable[[], None]) -> None:
-        self._count = count  # an evaluation
+    def __init__(self, rf: Any, timeline: Timeline, work: Work) -> None:
+        self.work = work
         self._rf = ReducedFunctional(rf.functional, list(rf.controls), tape=rf.tape)
         self._timeline = timeline
         self._loosest = max(map(loosest_tolerance, timeline.needed), default=0.0)
@@ -98,7 +100,7 @@ class StockAudit:
         )
 
     def _value(self) -> float:
-        self._count()
+        self.work.evaluations += 1
         invalidate_jacobians(self._timeline.needed)
         return float(self._rf([variable.wrap(variable.value) for variable in self._controls]))
 
@@ -134,6 +136,8 @@ class StockAudit:
             for variable, values in zip(self._controls, start, strict=True):
                 variable.value = values
             found = self._value()
+            if not (math.isfinite(found) or math.isfinite(self._rf.functional)):
+                return  # which the first evaluation will report
             gap = abs(found - float(self._rf.functional))
             # A J that is small by cancellation is only as accurate as the states allow.
             if gap <= slack * abs(found) or gap <= slack * self._sensitivity(found):
