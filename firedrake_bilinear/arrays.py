@@ -62,6 +62,12 @@ def repeat(values: Array, size: int) -> Array:
     return np.tile(values, -(-size // max(values.size, 1)))[:size]
 
 
+def compact(values: Array) -> Array:
+    """If all entries are equal, a view that takes no memory and cannot be written to."""
+    is_uniform = values.size and np.all(values == values[0])
+    return np.broadcast_to(values[0], values.shape) if is_uniform else values
+
+
 def add(first: Array | None, second: Array | None) -> Array | None:
     if first is None or second is None:
         return second if first is None else first

@@ -10,7 +10,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -69,9 +69,17 @@ class Team:
         """The first member's, if the controls are shared."""
         return self.members.bcast(vector) if self.shares_controls else vector
 
+    def total(self, derivative: T) -> T:
+        """The sum over the members, if the controls are shared."""
+        return self.members.allreduce(derivative) if self.shares_controls else derivative
+
+    def apart(self) -> AbstractContextManager[None]:
+        """For work of each member alone, which may take any time. What one raises, all raise."""
+        return together(self.members, math.inf)
+
     def led(self, action: Callable[[], T]) -> T:
         """Let the first member alone run ``action``, and give all its result."""
-        with together(self.members, math.inf):
+        with self.apart():
             outcome = action() if self.is_leader else None
         return self.members.bcast(outcome)
 

@@ -216,12 +216,11 @@ def test_members_that_start_apart_find_the_one_minimum(element):
 def test_members_that_differ_in_the_problem_are_refused():
     rf = functional(True)
     pause_annotation()
-    limit = UFLInequalityConstraint((0.1 - rf.controls[0].control ** 2) * dx, rf.controls[0])
     for words, arguments, options in [
         ("their bounds", (-1, 1 + IS_LAST), {}),
         ("same parameters", (-1, 1, {"max_iterations": 5 + IS_LAST}), {}),
         ("Unknown parameter", (-1, 1, {"tolerence": 1} if IS_LAST else {}), {}),
-        ("do not go with", (-1, 1), {"constraints": limit}),
+        ("A constraint is a str", (-1, 1), {"constraints": "u < 1" if IS_LAST else None}),
     ]:
         with pytest.raises(InputError, match=words):
             semismooth_newton(rf, *arguments, **options)

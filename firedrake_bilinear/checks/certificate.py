@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
-from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
+from firedrake_bilinear.newton.bounds.quasi_newton import QuasiNewton
 from firedrake_bilinear.newton.curvature.spectrum import smallest_eigenpair
-from firedrake_bilinear.newton.iteration import Iterate, Newton
+from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.state import Iterate, Point
 
 #: Curvature below this share of the largest cannot be told from zero.
 FLAT = 1e-9
@@ -55,14 +57,16 @@ class Certificate:
         )
 
 
-def certify(newton: Newton, last: Iterate, residuals: Sequence[float]) -> Certificate:
-    objective, space, box, nu = newton.objective, newton.space, newton.box, newton.gauge.nu
+def certify(problem: Problem, last: Iterate, residuals: Sequence[float]) -> Certificate:
+    objective, space, nu = problem.objective, problem.space, problem.residual_metric.nu
+    box, u, dual = objective.box, last.point.control, last.point.dual
     objective.functional.set_accuracy(hessian=1e-11)
-    u = last.control
-    if last.dual and isinstance(objective, Lagrangian):
-        objective.multipliers, objective.weight = last.dual.multipliers, 1.0
-    at = newton.iterate(u, *objective.start_at(u))
+    objective.start_at(u, dual.multipliers if dual else None)
     objective.verify_hessian()
+    at = problem.start(last.state)
+    known = last.state.preconditioner
+    preconditioner = QuasiNewton(problem.metric, len(known.values), False, known, 0.0)
+    curvature_on = partial(_curvature, problem, at, preconditioner)
     q = at.control - at.gradient / nu
     # A node is degenerate if an error of this size in q could move it into another set.
     error = space.spread_fields(space.max_by_field(np.abs(u - box.prox(q, nu))))
@@ -71,7 +75,7 @@ def certify(newton: Newton, last: Iterate, residuals: Sequence[float]) -> Certif
     inactive = below.inactive & here.inactive & above.inactive
     degenerate = ~inactive & (below.value != above.value)
 
-    curvature, accuracy, direction = _curvature(newton, inactive | degenerate)
+    curvature, accuracy, direction = curvature_on(inactive | degenerate)
     is_stationary = at.residual <= at.tolerance
     is_strict = is_stationary and curvature > accuracy
     if not is_stationary:
@@ -84,7 +88,7 @@ def certify(newton: Newton, last: Iterate, residuals: Sequence[float]) -> Certif
         verdict = "Undecided: stationary, but the curvature cannot be told from zero."
     else:
         # Degenerate nodes may move one way only, so a descent must be found without them.
-        inner = _curvature(newton, inactive) if space.any(degenerate) else (curvature, accuracy)
+        inner = curvature_on(inactive) if space.any(degenerate) else (curvature, accuracy)
         verdict = "Not a local minimum: J decreases along the certificate's direction."
         if inner[0] >= -inner[1]:
             verdict = "Undecided: the curvature is negative, but only if degenerate nodes move."
@@ -115,12 +119,14 @@ def observed_order(residuals: Sequence[float], floor: float) -> float | None:
     return math.log(usable[2] / usable[1]) / math.log(usable[1] / usable[0])
 
 
-def _curvature(newton: Newton, nodes: Mask) -> tuple[float, float, Array]:
-    objective = newton.objective
-    ritz = smallest_eigenpair(
-        objective, newton.critical_subspace(nodes), newton.preconditioner(nodes)
-    )
+def _curvature(
+    problem: Problem, at: Point, preconditioner: QuasiNewton, nodes: Mask
+) -> tuple[float, float, Array]:
+    objective, restrict = problem.objective, problem.critical_subspace(at, nodes)
+    is_stiff = not problem.metric.is_diagonal or problem.metric is not problem.residual_metric
+    precondition = partial(preconditioner.solve, nodes=nodes) if is_stiff else None
+    ritz = smallest_eigenpair(objective, restrict, precondition)
     if ritz is None:
-        return math.inf, 0.0, np.zeros(newton.space.size)
+        return math.inf, 0.0, np.zeros(problem.space.size)
     noise = FLAT if objective.hessian_fault is None else 1e-6
     return float(ritz.values[0]), ritz.error + noise * float(np.abs(ritz.values).max()), ritz.vector

@@ -43,7 +43,8 @@ class Box:
         shrunk = self._shrink(q, nu)
         at_kink = (shrunk == 0) & (self.l1_weight > 0)
         inactive = (self.lower < shrunk) & (shrunk < self.upper) & ~at_kink
-        return Sets(inactive, self.project(shrunk), self.l1_weight * np.sign(shrunk))
+        slope = self.l1_weight * np.sign(shrunk) if self.l1_weight.any() else self.l1_weight
+        return Sets(inactive, self.project(shrunk), slope)
 
     def binding(self, x: Array, gradient: Array) -> Sets:
         """The masks at ``x``: a node is active if it rests where no move would lower the cost."""
@@ -61,6 +62,8 @@ class Box:
         Here a node leaves a bound by becoming inactive, and changes sign by way of zero.
         """
         released = ~old.inactive & (new.value != old.value)
+        if not self.l1_weight.any():
+            return Sets(new.inactive | released, new.value, new.slope)
         side = np.where(old.value == 0, np.sign(new.value), np.sign(old.value))
         crossing = old.inactive & (old.slope * new.slope < 0) & (self.lower < 0) & (self.upper > 0)
         return Sets(

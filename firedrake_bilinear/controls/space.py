@@ -18,7 +18,7 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat
 from scipy import sparse
 
-from firedrake_bilinear.arrays import FIELDS, Array, Mask, is_real, owned_entries, read
+from firedrake_bilinear.arrays import FIELDS, Array, Mask, compact, is_real, owned_entries, read
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.ranks import Team
 
@@ -95,7 +95,7 @@ class ControlSpace:
                 np.divide(1, mass, out=np.zeros_like(mass), where=mass > 0) if is_dual else mass
             )
             volumes.append(volume)
-        self.mass, self.volumes = np.concatenate(masses), np.array(volumes)
+        self.mass, self.volumes = _joined(masses), np.array(volumes)
         if spread_over:
             self.volumes = spread_over.allreduce(self.volumes) / self.mesh_comm.size
         elif team.members.size > 1:
@@ -103,7 +103,6 @@ class ControlSpace:
         #: The nodes that the measures reach. The others have no mass and never move.
         self.support = self.mass > 0
         self.volume = float(self.volumes.sum())
-        self._extent = self.mass * self.spread_fields(self.volumes / self.sum_by_field(self.mass))
 
     def _share_with_members(self) -> None:
         """Each member repeats the iteration, so all must measure alike. Numbers need no mesh."""
@@ -129,13 +128,20 @@ class ControlSpace:
         )
         return fd.FunctionSpace(mesh, "R", 0)
 
+    @cached_property
+    def own(self) -> ControlSpace:
+        """This member's part of the vector, in a space that asks nothing of the other members."""
+        if self.comm is self.mesh_comm:
+            return self
+        return ControlSpace(self._controls, [None] * len(self._controls), self.mesh_comm)
+
     def entries_of(self, control: int) -> slice:
         fields = [field.entries for field in self.fields if field.control == control]
         return slice(fields[0].start, fields[-1].stop)
 
     def read(self, values: Sequence[Any]) -> Array:
         """The vector of one Function, Cofunction or number for each control."""
-        return np.concatenate(
+        return _joined(
             [
                 owned_entries(v) if isinstance(v, FIELDS) else read(v)[: self.mesh_comm.rank == 0]
                 for v in values
@@ -181,7 +187,7 @@ class ControlSpace:
 
     def spread_fields(self, values: Sequence[float] | Array) -> Array:
         sizes = [field.entries.stop - field.entries.start for field in self.fields]
-        return np.repeat(np.asarray(values, dtype=float), sizes)
+        return compact(np.repeat(np.asarray(values, dtype=float), np.array(sizes, dtype=int)))
 
     def sum_by_field(self, vector: Array | Mask) -> Array:
         return np.asarray(
@@ -215,15 +221,21 @@ class ControlSpace:
     def dot(self, first: Array, second: Array) -> float:
         return self.sum(self.mass * first * second)
 
-    def products(self, rows: Array, others: Array) -> Array:
+    def products(self, rows: Array, others: Array, weights: Array | None = None) -> Array:
         """The inner product of each of ``rows`` with a vector, or with each of several."""
-        return self.comm.allreduce(rows @ (self.mass * others).T)
+        mass = self.mass if weights is None else self.mass * weights
+        if rows.size < others.size:  # the product with the mass is a copy
+            return self.comm.allreduce((mass * rows) @ others.T)
+        return self.comm.allreduce(rows @ (mass * others).T)
 
     def norm(self, vector: Array) -> float:
         return math.sqrt(self.dot(vector, vector))
 
     def measure(self, mask: Mask) -> float:
-        return self.sum(self._extent[mask])
+        whole = self.sum_by_field(self.mass)
+        return float(
+            self.volumes @ (self.sum_by_field(self.mass * mask) / np.where(whole, whole, 1))
+        )
 
     def noise(self, seed: int = 0) -> Array:
         """Pseudo-random entries in [−1, 1] that do not depend on how the mesh is partitioned."""
@@ -239,4 +251,9 @@ class ControlSpace:
     @cached_property
     def _phases(self) -> Array:
         of_space = cache(phases)
-        return np.concatenate([of_space(field.space) for field in self.fields])
+        return _joined([of_space(field.space) for field in self.fields])
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    """A member of an ensemble may have no constraint, and so no part."""
+    return np.concatenate([np.zeros(0), *parts])

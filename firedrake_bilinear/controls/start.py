@@ -9,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_bilinear.arrays import FIELDS, Array
+from firedrake_bilinear.arrays import FIELDS, Array, compact
 from firedrake_bilinear.errors import BoundsAtNodesWarning, InputError, warn
 
 from .bounds import read_bounds
@@ -89,6 +89,5 @@ def start_and_box(
     u = np.clip(start_vector(point, space), lower, upper)
     varied = _varied(rf)
     is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
-    return u, Box(
-        np.where(is_free, lower, u), np.where(is_free, upper, u), space.spread(l1_weights)
-    )
+    lower, upper = (compact(np.where(is_free, bound, u)) for bound in (lower, upper))
+    return u, Box(lower, upper, space.spread(l1_weights))

@@ -1,1 +1,1 @@
-"""The iteration, on vectors alone."""
+"""The semismooth Newton iteration on vectors: one loop, and the parts that it runs over."""

@@ -1,108 +1,89 @@
-"""The semismooth Newton iteration for F(u) = u − Proj(u − ∇J(u)/ν) = 0.
-
-Each algorithm yields its iterates from u₀ on, and ends with one that is ``converged``.
-"""
+"""The one loop, and what it asks of its parts. The steps are numbered as in docs/method.md."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
-from firedrake_bilinear.arrays import Array, Mask
-from firedrake_bilinear.controls.box import Sets
-from firedrake_bilinear.controls.metric.base import Metric
-
-from . import thresholds
-from .model.inactive_system import InactiveSystem
-from .objective import Objective
-from .safeguard import Safeguard
-from .stopping import Tolerance
+from .problem import Problem
+from .state import Iterate, Point, State, Step, Verdict
 
 
-class Stalled(Exception):
-    """No step makes progress. The message says why, and what to try."""
+class Subproblem(Protocol):
+    def linearise(self, point: Point, state: State) -> State:
+        """Prepare for the models at a new iterate."""
+
+    def solve(self, point: Point, state: State) -> tuple[Step | Verdict, State]:
+        """Propose a step, or find that the constraints cannot be met."""
 
 
-class Infeasible(Stalled):
-    """No point meets the constraints. The latest iterate comes closest."""
+class Globalisation(Protocol):
+    def judge(self, point: Point, step: Step, state: State) -> tuple[Point | Verdict | None, State]:
+        """The next iterate, or ``None`` to ask for another step, or why there is none."""
 
 
-@dataclass(frozen=True)
-class Dual:
-    """The constraints at an iterate."""
-
-    values: Array
-    multipliers: Array
-    violation: float  # the largest, in the constraints' own units
-
-
-@dataclass(frozen=True)
-class Iterate:
-    control: Array
-    value: float  # with the L¹ cost
-    gradient: Array
-    sets: Sets
-    residual: float
-    tolerance: float = 0.0  # on the residual
-    step: float | None = None  # δ of the step that led here
-    cg_iterations: int = 0  # of that step
-    safeguard: Safeguard = Safeguard()  # for the next step
-    converged: bool = False
-    dual: Dual | None = None
+class Method(NamedTuple):
+    problem: Problem
+    subproblem: Subproblem
+    globalisation: Globalisation
+    #: Whether the run ends at an iterate, given the point before it.
+    stop: Callable[[Iterate, Point | None], Verdict | None]
 
 
-@dataclass(frozen=True)
-class Geometry:
-    """How a run measures: steps in ``metric``, and the residual in ``gauge``."""
+def iterates(method: Method, point: Point, state: State) -> Iterator[Iterate]:
+    """From ``point`` on. The last has a verdict, and repeats a point if no step could leave it."""
+    problem, subproblem, globalisation, stop = method
+    now = Iterate(point, state)
+    now = replace(now, verdict=stop(now, None))
+    while True:
+        # 1. Stop if the residual of the projection formula is small.
+        yield now
+        if now.verdict:
+            return
 
-    metric: Metric
-    gauge: Metric
-    #: How many directions of H to remember. With none, H is taken to be close to the metric.
-    rank: int = 0
-    #: How many gradients of single constrained nodes to keep.
-    rows: int = 0
-    #: The Hessian actions that finding the metric took.
-    pairs: Sequence[tuple[Array, Array]] = ()
+        point, state, actions = now.point, subproblem.linearise(now.point, now.state), 0
+        outcome: Point | Verdict | None = None
+        while outcome is None:
+            # 2. Minimise the model.
+            step, state = subproblem.solve(point, state)
+            if isinstance(step, Verdict):
+                outcome = step
+            else:
+                # 3. Test the step.
+                outcome, state = globalisation.judge(point, step, state)
+                actions += step.actions
+
+        # 4. Move on.
+        if isinstance(outcome, Verdict):
+            now = replace(now, verdict=outcome)
+        else:
+            new, norm = problem.accept(outcome, state), problem.space.norm
+            state = replace(state, previous_residual=point.residual, sizes=new.sizes)
+            change = norm(new.control - point.control) / max(1, norm(new.control))
+            now = Iterate(new, state, change, actions)
+            now = replace(now, verdict=stop(now, point))
 
 
-class Newton:
-    """What the algorithms share."""
+def starting_state(
+    problem: Problem, state: State, residuals: Sequence[float]
+) -> tuple[Point, State]:
+    """The point at which the tape stands. ``residuals`` are those of the iterates up to it, if any.
 
-    SUCCESS = "the residual is within the tolerance"
-    MEND = "Run check_tape"
-    #: What the first evaluation asks of the tape.
-    ACCURACY: dict[str, Any] = {"state": thresholds.ROUNDING}
-
-    def __init__(self, objective: Objective, geometry: Geometry, tolerance: Tolerance) -> None:
-        self.objective, self.space, self.box = objective, objective.space, objective.box
-        self.metric, self.gauge = geometry.metric, geometry.gauge
-        self.tolerance = tolerance
-        self.system = InactiveSystem(self.space, self.metric.nu)
-
-    def success(self, at: Iterate) -> str:
-        is_early = at.tolerance < at.residual <= self.tolerance.enough
-        return "the residual has fallen by relative_tolerance" if is_early else self.SUCCESS
-
-    def iterates(self, start: Iterate) -> Iterator[Iterate]:
-        raise NotImplementedError
-
-    def iterate(self, u: Array, value: float, gradient: Array) -> Iterate:
-        projection = self.gauge.project(u, gradient)
-        step = u - projection.control
-        tolerance = self.tolerance.at(u, value, step, self.gauge.tikhonov)
-        return Iterate(u, value, gradient, projection.sets, self.space.norm(step), tolerance)
-
-    def critical_subspace(self, nodes: Mask) -> Callable[[Array], Array]:
-        """The orthogonal projection onto the steps that move only ``nodes``, and no constraint."""
-        return lambda v: v * nodes
-
-    def preconditioner(self, nodes: Mask) -> Callable[[Array], Array] | None:
-        """An approximate inverse of H on ``nodes``, if a multiple of the identity will not do."""
-        return None
-
-    def _accept(self, old: Iterate, new: Iterate) -> Iterate:
-        self.objective.accept(new.gradient)
-        step = self.space.norm(new.control - old.control) / max(1, self.space.norm(new.control))
-        count, self.system.iterations = self.system.iterations, 0
-        return replace(new, step=step, cg_iterations=count)
+    A ``state`` that has been through an iterate stays as it is, unless the residual shows that the
+    bounds or the limits have changed since.
+    """
+    point = problem.start(replace(state, first_residual=residuals[0] if residuals else 0.0))
+    if state.sizes:
+        if math.isclose(point.residual, residuals[-1], rel_tol=0.1, abs_tol=point.tolerance):
+            return point, state
+        state = State(preconditioner=state.preconditioner)
+    return point, replace(
+        state,
+        first_cost=point.cost,
+        first_residual=residuals[0] if residuals else point.residual,
+        previous_residual=point.residual,
+        least_residual=point.residual,
+        sizes=point.sizes,
+    )

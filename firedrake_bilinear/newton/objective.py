@@ -91,7 +91,7 @@ class Objective:
         self.centre, self.centre_gradient = self._point, gradient
         self._centre_value = self._value
 
-    def start_at(self, u: Array) -> tuple[float, Array]:
+    def start_at(self, u: Array, multipliers: Array | None = None) -> tuple[float, Array]:
         """Evaluate and accept ``u``, and return its cost and gradient."""
         value, gradient = self.cost(u), self.gradient()
         self.accept(gradient)
@@ -109,7 +109,7 @@ class Objective:
         action, found = self.hessian(direction), []
         with suppress(EvaluationError):
             for share in (1e-4, 1e-3):
-                found.append(self._difference(direction, share))
+                found.append(self._difference(direction, share)[: space.size])
                 if (gap := space.norm(size * (found[-1] - action))) <= 0.01 * space.norm(
                     size * action
                 ):
@@ -126,25 +126,29 @@ class Objective:
         def change(u: Array) -> Array:
             try:
                 self.value(u)
-                return self.gradient() - self.centre_gradient
+                return self._change()
             finally:
                 self.restore()
 
         return self._slope(change, direction, share)
+
+    def _change(self) -> Array:
+        """From the accepted point to the latest."""
+        return self.gradient() - self.centre_gradient
 
     def _slope(self, change: Callable[[Array], Array], direction: Array, share: float) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""
         u, space = self.centre, self.space
         largest = space.max(np.abs(direction) / space.magnitude(u, self.box.upper - self.box.lower))
         if largest == 0:
-            return np.zeros(space.size)
+            return 0 * change(u)
         length = share / largest
         step = length * direction
         forwards = self.box.project(u + step) == u + step
-        action = np.zeros(space.size)
+        action: Any = 0.0
         for sign, part in ((1, forwards), (-1, ~forwards)):
             if space.any(part & (step != 0)):
-                action += sign * change(self.box.project(u + sign * step * part)) / length
+                action = action + sign * change(self.box.project(u + sign * step * part)) / length
         return action
 
     def _wrap(self, vector: Array) -> Any:

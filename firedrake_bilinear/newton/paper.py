@@ -1,53 +1,126 @@
-"""The algorithm as the paper prints it."""
+"""The parts that make the loop the paper's Algorithm 2: its Newton system, full steps, its rule."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
-from . import thresholds
-from .iteration import Iterate, Newton
-from .model.inactive_system import NegativeCurvature
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.controls.space import ControlSpace
+from firedrake_bilinear.errors import EvaluationError
+
+from .problem import Problem
+from .state import Ending, Iterate, Point, State, Step, Verdict
+from .tolerance import ORDER_ONE
+
+#: The tolerance of its stopping rule, of its CG and of its state solves.
+TOLERANCE = 5e-14
+MAX_CG_ITERATIONS = 500
 
 
-class PaperNewton(Newton):
-    """Algorithms 2 and 3 of the paper: full steps, exact solves, and its stopping rule."""
+class NewtonSystem:
+    """The semismooth Newton step, on the masks 𝔸 and 𝕀 of the projection formula."""
 
-    SUCCESS = "the step or the change in J is at the level of rounding"
-    MEND = "The default algorithm is safeguarded against this"
-    ACCURACY = {"state": thresholds.PAPER_TOLERANCE, "exact_newton": True}
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
 
-    def iterates(self, start: Iterate) -> Iterator[Iterate]:
-        objective, now = self.objective, start
-        objective.functional.set_accuracy(hessian=thresholds.PAPER_TOLERANCE)
-        yield now
-        while not now.converged:
-            u = now.control
-            sets = now.sets
-            held = np.where(sets.inactive, u, sets.value)
-            b = -(now.gradient + sets.slope + objective.hessian(held - u)) * sets.inactive
-            problem = (
-                objective.hessian,
-                sets.inactive,
-                b,
-                thresholds.PAPER_TOLERANCE * self.system.norm(b),
+    def linearise(self, point: Point, state: State) -> State:
+        self._problem.objective.functional.set_accuracy(hessian=TOLERANCE)
+        return state
+
+    def solve(self, point: Point, state: State) -> tuple[Step, State]:
+        problem, u, sets = self._problem, point.control, point.sets
+        # On 𝔸 the step is w = −F(u), which takes each node to its bound.
+        held = np.where(sets.inactive, u, sets.value)
+        # On 𝕀 it solves (Q), whose right-hand side holds the response z, η to that move.
+        load = -(point.gradient + sets.slope + problem.objective.hessian(held - u))
+        # In the inner product ν·m the Hessian is the identity plus a compact operator.
+        nu, mass = problem.metric.nu, problem.space.mass
+        scale = np.divide(1, np.sqrt(nu * mass), out=np.zeros_like(nu), where=sets.inactive)
+        system = _System(lambda v: scale * mass * problem.objective.hessian(scale * v))
+        v = scale * system.solve(scale * mass * load, problem.space.comm)
+        return Step(held + v, actions=system.actions), state
+
+
+class FullStep:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def judge(self, point: Point, step: Step, state: State) -> tuple[Point | Verdict, State]:
+        try:
+            trial = self._problem.evaluate(step.control)
+            return self._problem.differentiate(trial, None, point, state), state
+        except EvaluationError as cause:
+            reason = (
+                f"the model failed ({cause}). The default algorithm is safeguarded against this"
             )
-            try:
-                v, _ = self.system.solve(*problem)
-            except NegativeCurvature:
-                v = self.system.solve_indefinite(*problem)
-            u = held + v
-            new = self._accept(now, self.iterate(u, objective.cost(u), objective.gradient()))
-            assert new.step is not None
-            unchanged = abs(new.value - now.value) <= sys.float_info.epsilon * abs(now.value)
-            # δ is absolute for a small control, which must meet the tolerance as well.
-            is_large = self.space.norm(u) >= thresholds.ORDER_ONE[0]
-            is_still = new.step < thresholds.PAPER_TOLERANCE
-            is_still &= is_large or new.residual <= new.tolerance
-            now = replace(
-                new, converged=is_still or unchanged or new.residual < self.tolerance.enough
-            )
-            yield now
+            return Verdict(Ending.STALLED, reason), state
+
+
+class StoppingRule:
+    """Stop when δ or the change in J is at the level of rounding."""
+
+    def __init__(self, space: ControlSpace) -> None:
+        self._space = space
+
+    def __call__(self, now: Iterate, previous: Point | None) -> Verdict | None:
+        point = now.point
+        if previous is None or now.step is None:
+            return None
+        if point.tolerance < point.residual < point.goal:
+            return Verdict(Ending.CONVERGED, "the residual has fallen by relative_tolerance")
+        is_level = abs(point.cost - previous.cost) <= sys.float_info.epsilon * abs(previous.cost)
+        # δ is absolute for a small control, which must meet the tolerance as well.
+        is_large = self._space.norm(point.control) >= ORDER_ONE[0]
+        is_still = now.step < TOLERANCE and (is_large or point.residual <= point.tolerance)
+        if is_level or is_still or point.residual <= point.tolerance < point.goal:
+            return Verdict(Ending.CONVERGED, _ROUNDING)
+        return None
+
+
+class _System:
+    """A symmetric operator for PETSc's CG, or for MINRES if it proves to be indefinite."""
+
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self._apply, self.actions = apply, 0
+        self._error: BaseException | None = None
+
+    def solve(self, b: Array, comm: Any) -> Array:
+        layout = (b.size, None)
+        matrix = PETSc.Mat().createPython((layout, layout), self, comm=comm)
+        matrix.setUp()
+        solution, load = matrix.createVecs()
+        load.array[:] = b
+        ksp = PETSc.KSP().create(comm)
+        try:
+            ksp.setOperators(matrix)
+            ksp.pc.setType("none")
+            ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=MAX_CG_ITERATIONS)
+            for method in ("cg", "minres"):
+                ksp.setType(method)
+                with PETSc.Log.Event("BilinearCG"):
+                    ksp.solve(load, solution)
+                if self._error:
+                    raise self._error
+                if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+                    break
+            return np.array(solution.array_r)
+        finally:
+            self._error = None
+            for petsc_object in (ksp, matrix, solution, load):
+                petsc_object.destroy()
+
+    def mult(self, matrix: Any, v: Any, product: Any) -> None:
+        try:
+            self.actions += 1
+            product.array[:] = v.array_r if self._error else self._apply(v.array_r)
+        except BaseException as error:  # it cannot pass through PETSc's C, so it waits here
+            self._error = error
+            v.copy(product)
+
+
+_ROUNDING = "the step or the change in J is at the level of rounding"

@@ -20,8 +20,9 @@ from firedrake_bilinear.controls.bounds import read_bounds
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import InputError, warn
+from firedrake_bilinear.solver.arguments import Callback
 from firedrake_bilinear.solver.constraints import Constraint
-from firedrake_bilinear.solver.interface import Callback, SemismoothNewtonSolver
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver
 from firedrake_bilinear.solver.parameters import number
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import detached, private_tape, solve_later, solve_now

@@ -14,7 +14,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
-from mpi4py import MPI
 from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
@@ -28,13 +27,9 @@ from firedrake_bilinear.errors import (
     NotConvergedError,
 )
 from firedrake_bilinear.ranks import is_stranded, together
-from firedrake_bilinear.solver.interface import (
-    Callback,
-    SemismoothNewtonSolver,
-    constrained_quantities,
-    start_from,
-)
-from firedrake_bilinear.solver.model.function import Model
+from firedrake_bilinear.solver.arguments import Callback
+from firedrake_bilinear.solver.function import Model
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import GuidedTape, ModelTape, carry_states, taped_solutions
 
@@ -73,7 +68,7 @@ def coarse_to_fine(
     for mesh, path in zip(meshes[first:], paths[first:], strict=True):
         level = _Level(mesh, solver, guesses, _on(mesh, lower), _on(mesh, upper))
         options = {
-            "parameters": parameters,
+            "parameters": parameters if mesh is meshes[-1] else _uncertified(parameters),
             "measure": measure,
             "metric": _metric_on(mesh, metric),
             "callback": callback and stop,
@@ -95,7 +90,7 @@ def coarse_to_fine(
         rf = solver.problem.reduced_functional
         guesses = level.taped_solutions if start is None else taped_solutions(rf)
         assert solver.result
-        if mesh is not meshes[-1] and mesh.comm.allreduce(stop.is_asked, MPI.LOR):
+        if mesh is not meshes[-1] and solver.taped.team.any(stop.is_asked):
             reason = "the callback asked to stop, on a coarser mesh"
             return replace(solver.result, converged=False, reason=reason)
     assert solver and solver.result
@@ -162,10 +157,9 @@ class _Level:
             rf = solver.problem.reduced_functional
             with stop_annotating():
                 own = [control.tape_value() for control in rf.controls]
-                start_from(
-                    solver,
+                solver.start_from(
                     list(map(finer_control, Enlist(result.control), own)),
-                    finer_multipliers(result, constrained_quantities(solver)),
+                    finer_multipliers(result, solver.taped.constraints.zeros()),
                 )
                 carry_states(self._coarser, rf, prolong)
         return solver
@@ -183,6 +177,10 @@ class _Stop:
         answer = self._callback(result)
         self.is_asked = answer is True or answer is np.True_
         return self.is_asked
+
+
+def _uncertified(parameters: Any) -> Any:
+    return {**parameters, "certify": False} if isinstance(parameters, Mapping) else parameters
 
 
 def _meshes(hierarchy: Any) -> list[Any]:

@@ -14,12 +14,9 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from firedrake_bilinear.arrays import FIELDS
 from firedrake_bilinear.controls.problem import bounded_problem
 from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.solver.interface import (
-    Callback,
-    SemismoothNewtonSolver,
-    start_from,
-)
-from firedrake_bilinear.solver.model.function import Model, starting_controls
+from firedrake_bilinear.solver.arguments import Callback
+from firedrake_bilinear.solver.function import Model, starting_controls
+from firedrake_bilinear.solver.interface import SemismoothNewtonSolver
 from firedrake_bilinear.solver.result import Result
 from firedrake_bilinear.tape import ModelTape
 
@@ -62,7 +59,7 @@ def semismooth_newton(
         solver = SemismoothNewtonSolver(problem, model=model, **options)
         if start is not None:
             with stop_annotating():
-                start_from(solver, _matching(start, rf))
+                solver.start_from(_matching(start, rf))
     solver.solve()
     assert solver.result
     return solver.result

@@ -31,6 +31,7 @@ class Parameters:
     algorithm: str = "safeguarded"
     quiet: bool = False
     fast_tape: bool = True
+    certify: bool = False
     memory_budget: float = DEFAULT_MEMORY_BUDGET
 
     @classmethod
@@ -117,5 +118,6 @@ _CHECKS: dict[str, Any] = {
     "algorithm": _algorithm,
     "quiet": _flag,
     "fast_tape": _flag,
+    "certify": _flag,
     "memory_budget": lambda name, value: number(name, value, zero=True),
 }

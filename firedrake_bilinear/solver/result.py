@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
-from firedrake_bilinear.newton.iteration import Iterate, Newton
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.checks.certificate import Certificate
+from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.state import Ending, Iterate
 from firedrake_bilinear.tape import Work
 
 from .constraints import Constraints
@@ -63,6 +68,7 @@ class Result:
     constraint_violations: Sequence[float] = ()  # the largest, always a number
     doubts: tuple[str, ...] = ()  # about whether the tape is the model
     verified: bool = False  # whether the model, run again, agrees at this control
+    certificate: Certificate | None = None  # if the parameters ask for one
 
     @property
     def iterations(self) -> int:
@@ -95,17 +101,61 @@ class Result:
 
 
 def summarise(
-    newton: Newton,
+    problem: Problem,
     at: Iterate,
     history: list[Record],
-    reason: str,
     last_solve: tuple[Any, Any],
     constraints: Constraints,
 ) -> Result:
     """The result at the iterate ``at``, whose state and adjoint are ``last_solve``."""
-    objective = newton.objective
+    objective, point, metric = problem.objective, at.point, problem.residual_metric
+    largest_nu = [0.0] * len(problem.space.spaces)
+    for field, value in zip(problem.space.fields, metric.tikhonov, strict=True):
+        largest_nu[field.control] = max(largest_nu[field.control], value)
+    limited: dict[str, Any] = {}
+    if point.dual:
+        multipliers = constraints.folded(point.dual.multipliers)
+        limited = {
+            "constraint_values": constraints.each(point.constraints, ""),
+            "constraint_multipliers": constraints.each(multipliers, "multiplier of "),
+            "constraint_active": constraints.each(multipliers != 0, "limited "),
+            "constraint_violations": constraints.largest(point.dual.violations),
+        }
+    return Result(
+        **limited,
+        **_of_control(objective, point.control, point.gradient, point.sets),
+        objective=objective.sign * point.cost,
+        residual=point.residual,
+        converged=at.verdict is not None and at.verdict.ending is Ending.CONVERGED,
+        reason=at.verdict.reason if at.verdict else "still iterating",
+        history=history,
+        state=last_solve[0],
+        adjoint=last_solve[1],
+        tikhonov=objective.functional.controls.delist(largest_nu),
+        metric=metric.description,
+    )
+
+
+def without_a_start(objective: Objective, u: Array, cause: Exception) -> Result:
+    """The result where the model has no value at the first control ``u``."""
+    controls = objective.functional.controls
+    return Result(
+        **_of_control(objective, u, np.zeros_like(u), objective.box.sets(u, np.ones_like(u))),
+        objective=math.nan,
+        residual=math.nan,
+        converged=False,
+        reason=f"the model fails at the starting control ({cause}). Check its data, or start "
+        "from another one",
+        history=[],
+        state=None,
+        adjoint=None,
+        tikhonov=controls.delist([0.0] * len(controls)),
+    )
+
+
+def _of_control(objective: Objective, u: Array, gradient: Array, sets: Sets) -> dict[str, Any]:
+    """The attributes that need no iteration."""
     space, box, functional = objective.space, objective.box, objective.functional
-    sets = at.sets
     active = ~sets.inactive & space.support
     lower = active & (sets.value == box.lower)
     upper = active & (sets.value == box.upper) & ~lower
@@ -115,43 +165,19 @@ def summarise(
     def functions(vector: Any, prefix: str) -> Any:
         return functional.controls.delist(space.functions(vector, prefix))
 
-    state, adjoint = last_solve
     fault = objective.hessian_fault
     differences = f"; Hessian actions from differences of derivatives, because {fault}"
-    largest_nu = [0.0] * len(space.spaces)
-    for field, value in zip(space.fields, newton.gauge.tikhonov, strict=True):
-        largest_nu[field.control] = max(largest_nu[field.control], value)
-    limited: dict[str, Any] = {}
-    if at.dual and isinstance(objective, Lagrangian):
-        values, multipliers = at.dual.values, constraints.folded(at.dual.multipliers)
-        limited = {
-            "constraint_values": constraints.each(values, ""),
-            "constraint_multipliers": constraints.each(multipliers, "multiplier of "),
-            "constraint_active": constraints.each(multipliers != 0, "limited "),
-            "constraint_violations": constraints.largest(objective.limits.violation(values)),
-        }
-    return Result(
-        **limited,
-        control=functions(at.control, ""),
-        objective=objective.sign * at.value,
-        residual=at.residual,
-        converged=at.converged,
-        reason=reason,
-        history=history,
-        active_lower=functions(lower, "lower-active "),
-        active_upper=functions(upper, "upper-active "),
-        active_zero=functions(masks["zero"], "zero-active "),
-        active=functions(active, "active "),
-        inactive=functions(sets.inactive, "inactive "),
-        multiplier=functions(
-            np.where(active, -at.gradient, sets.slope * sets.inactive), "multiplier of "
-        ),
-        state=state,
-        adjoint=adjoint,
-        measures={name: space.measure(mask) for name, mask in masks.items()},
-        tikhonov=functional.controls.delist(largest_nu),
-        tape=functional.description + (differences if fault else ""),
-        work=replace(functional.work),
-        metric=newton.gauge.description,
-        doubts=functional.findings.all_doubts,
-    )
+    multiplier = np.where(active, -gradient, sets.slope * sets.inactive)
+    return {
+        "control": functions(u, ""),
+        "active_lower": functions(lower, "lower-active "),
+        "active_upper": functions(upper, "upper-active "),
+        "active_zero": functions(masks["zero"], "zero-active "),
+        "active": functions(active, "active "),
+        "inactive": functions(sets.inactive, "inactive "),
+        "multiplier": functions(multiplier, "multiplier of "),
+        "measures": {name: space.measure(mask) for name, mask in masks.items()},
+        "tape": functional.description + (differences if fault else ""),
+        "work": replace(functional.work),
+        "doubts": functional.findings.all_doubts,
+    }

@@ -1,55 +1,53 @@
-"""One run of the iteration: its history, its progress lines, and when it must stop early."""
+"""One run of the iteration, as the user sees it: its history, its progress lines and its result."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.newton.iteration import Infeasible, Iterate, Newton, Stalled
+from firedrake_bilinear.newton.iteration import Method, iterates
+from firedrake_bilinear.newton.state import Ending, Iterate, Point, State
 
+from .console import Console
 from .constraints import Constraints
 from .result import Record, Result, summarise
 
-#: The Hessian actions, or the seconds, after which an iteration shows that it is alive.
-SILENT_ACTIONS, SILENT_SECONDS = 30, 20
-_HEADER = f"{'j':>3}  {'objective':<23}  {'residual':<8}  {'step':<8}  {'CG':>3}  solves"
-
 
 class Run:
-    """``history`` is a checkpoint's, and ends with the iterate that this run starts from.
+    """``history`` is that of earlier runs, if any, and ends with the iterate at ``start``.
 
-    ``counted`` is the work that came before it: evaluations, Newton steps and Hessian actions.
+    ``counted`` has the evaluations and the Newton steps that they have accounted for.
     """
 
     def __init__(
         self,
-        newton: Newton,
-        start: Iterate,
+        method: Method,
+        start: Point,
+        state: State,
         history: list[Record],
-        prints: bool,
         constraints: Constraints,
-        counted: tuple[int, int, int] = (0, 0, 0),
+        console: Console,
+        counted: tuple[int, int],
     ) -> None:
-        self.newton, self.latest, self.history = newton, start, history
-        self._prints, self._constraints = prints, constraints
-        self.is_infeasible = self.was_stopped = self.has_succeeded = False
-        self.start, self._counted, self._last_line = start, counted, (time.monotonic(), 0)
-        self.iterations = 0
+        self.method, self.latest, self.history = method, Iterate(start, state), history
+        self._constraints, self._console, self._counted = constraints, console, counted
+        self.objective, self.start = method.problem.objective, start.control
+        self.iterations, self.was_stopped, self._is_over = 0, False, False
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
+
+    @property
+    def ending(self) -> Ending | None:
+        return self.latest.verdict.ending if self.latest.verdict else None
 
     @property
     def result(self) -> Result:
         """Made on demand: its Functions, seven for each control, can cost as much as a sweep."""
         if self._result is None:
-            reason = (
-                self.newton.success(self.latest) if self.latest.converged else "still iterating"
-            )
             self._result = summarise(
-                self.newton, self.latest, self.history, reason, self._last_solve, self._constraints
+                self.method.problem, self.latest, self.history, self._last_solve, self._constraints
             )
         return self._result
 
@@ -58,82 +56,67 @@ class Run:
 
         An earlier run has ``spent`` some of the iterations.
         """
-        self.say(_HEADER + ("  violation" if self._constraints else ""))
-        self.newton.objective.on_action = self._show_progress
-        iterates = enumerate(self.newton.iterates(self.latest), spent)
-        while True:
-            try:
-                count, iterate = next(iterates)
-            except Stalled as cause:
-                self.is_infeasible = isinstance(cause, Infeasible)
-                return self.end(str(cause))
-            except EvaluationError as cause:
-                return self.end(f"the model failed ({cause}). {self.newton.MEND}")
-            self._add(iterate)
-            self.iterations, self.was_stopped = count, observe(self)
-            if self.was_stopped or iterate.converged or count >= max_iterations:
-                break
-        self.has_succeeded = iterate.converged or self.was_stopped
-        if iterate.converged:
-            self.end(self.newton.success(iterate))
-        elif self.was_stopped:
-            self.end("the callback asked to stop")
-        else:
-            self.end(
-                f"max_iterations ({max_iterations}) was reached at a residual of "
-                f"{iterate.residual:.1e}. Raise it, or call solve() again to go on from here"
-            )
+        self._console.header(bool(self._constraints))
+        self.objective.on_action = self._console.hessian_action
+        try:
+            reason = self._iterate(max_iterations, observe, spent)
+        except EvaluationError as cause:
+            reason = f"the model failed ({cause}). Run check_tape"
+        finally:
+            self.objective.on_action = None
+        self._end(reason)
 
     def amend(self, **changes: Any) -> None:
         self._result = replace(self.result, **changes)
 
     def interrupt(self) -> None:
-        at = self.latest
-        self.end(self.newton.success(at) if at.converged else "interrupted from the keyboard")
+        if not self._is_over:
+            self._end("interrupted from the keyboard")
 
-    def end(self, reason: str) -> None:
-        self.newton.objective.on_action = None
-        self.amend(reason=reason, work=replace(self.newton.objective.functional.work))
-        self.say(f"{'Converged' if self.latest.converged else 'Stopped'}: {reason}.")
+    def _end(self, reason: str) -> None:
+        """A verdict of the iteration goes before ``reason``."""
+        self._is_over = True
+        reason = self.latest.verdict.reason if self.latest.verdict else reason
+        self.amend(reason=reason, work=replace(self.objective.functional.work))
+        self._console.say(f"{'Converged' if self.result.converged else 'Stopped'}: {reason}.")
 
-    def say(self, line: str) -> None:
-        if self._prints:
-            print(line, flush=True)
-            self._last_line = (
-                time.monotonic(),
-                self.newton.objective.functional.work.hessian_actions,
-            )
-
-    def _show_progress(self) -> None:
-        """Within a long iteration. Only what is printed depends on the time."""
-        (then, before), actions = (
-            self._last_line,
-            self.newton.objective.functional.work.hessian_actions,
+    def _iterate(self, max_iterations: int, observe: Callable[[Run], bool], spent: int) -> str:
+        steps = iterates(self.method, self.latest.point, self.latest.state)
+        for count, iterate in enumerate(steps, spent):
+            if count > spent and iterate.point is self.latest.point:
+                self.latest = iterate  # no step could leave it
+                break
+            self._add(iterate)
+            self.iterations, self.was_stopped = count, observe(self)
+            if self.was_stopped:
+                return "the callback asked to stop"
+            if count >= max_iterations:
+                break
+        return (
+            f"max_iterations ({max_iterations}) was reached at a residual of "
+            f"{self.latest.point.residual:.1e}. Raise it, or call solve() again to go on from here"
         )
-        if actions - before >= SILENT_ACTIONS or time.monotonic() - then >= SILENT_SECONDS:
-            self.say(f"     ... {actions - self._counted[2]} Hessian actions in this iteration")
 
     def _add(self, iterate: Iterate) -> None:
-        objective = self.newton.objective
-        work, history, step = objective.functional.work, self.history, ""
+        functional, point, history = self.objective.functional, iterate.point, self.history
+        work = functional.work
         record = Record(
             iteration=len(history),
-            objective=objective.sign * iterate.value,
-            residual=iterate.residual,
+            objective=self.objective.sign * point.cost,
+            residual=point.residual,
             state_solves=work.evaluations - self._counted[0],
             newton_steps=work.newton_steps - self._counted[1],
-            violation=iterate.dual.violation if iterate.dual else None,
+            violation=point.dual.violation if point.dual else None,
         )
         if iterate.step is None:
-            history = history or [record]
+            history, record = (
+                history or [record],
+                replace(record, iteration=max(len(history) - 1, 0)),
+            )
         else:
-            left = replace(history[-1], step=iterate.step, cg_iterations=iterate.cg_iterations)
+            left = replace(history[-1], step=iterate.step, cg_iterations=iterate.actions)
             history = [*history[:-1], left, record]
-            step = f"{iterate.step:.2e}  {iterate.cg_iterations:3}"
-        self._last_solve = objective.functional.last_solve()
+        self._last_solve = functional.last_solve()
         self.latest, self.history, self._result = iterate, history, None
-        self._counted = (work.evaluations, work.newton_steps, work.hessian_actions)
-        self.say(
-            f"{len(history) - 1:3}  {record.objective:< 23.16e}  {record.residual:.2e}  {step:13}"
-            f"  {record.state_solves:6}" + (f"  {record.violation:9.2e}" if iterate.dual else "")
-        )
+        self._counted = work.evaluations, work.newton_steps
+        self._console.iterate(iterate, record)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,30 +14,27 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.metric.given import GivenBlock, read_metric
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.controls.start import start_and_box
-from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
+from firedrake_bilinear.errors import InputError, warn
+from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.objective import Objective
-from firedrake_bilinear.ranks import Team, is_stranded, together
-from firedrake_bilinear.tape import choose_functional, taped_controls
+from firedrake_bilinear.ranks import is_stranded, together
+from firedrake_bilinear.tape import choose_functional, sparse_hessian, taped_controls
 
+from .arguments import Arguments
 from .constraints import Constraints
-from .parameters import Parameters
+from .function import Model, Outcome
 
 
 class TapedProblem:
-    """``measures`` has, for each control, the measure that the user gave or ``None``."""
-
-    def __init__(
-        self, problem: Any, settings: Parameters, measures: Sequence[Any], team: Team
-    ) -> None:
+    def __init__(self, problem: Any, arguments: Arguments) -> None:
+        settings, team, self._arguments = arguments.settings, arguments.team, arguments
         self.problem, self.team, self._l1_weight = problem, team, settings.l1_weight
-        self.rf, self.constraints = problem.reduced_functional, Constraints(problem)
+        self.rf, self.constraints = problem.reduced_functional, Constraints(problem, team)
         if self.constraints and settings.algorithm == "paper":
             raise InputError("The paper's algorithm takes no constraints. Use the default one.")
-        if team.any(bool(self.constraints)) and team.members.size > 1:
-            raise InputError("Constraints do not go with an EnsembleReducedFunctional.")
         self.functional = choose_functional(
             self.rf,
             fast=settings.fast_tape,
@@ -44,12 +42,48 @@ class TapedProblem:
             observations=self.constraints.observations,
         )
         self.findings = self.functional.findings
-        self.findings.changes += self.constraints.doubts(team.comm)
-        self.space = self._control_space(list(measures))
+        self.findings.changes += self.constraints.doubts()
+        self.space = self._control_space(list(arguments.measures))
         start, box = self.start_and_box()
         if self.constraints:
-            self.constraints.read(self.space, start, box, self.functional.timeline)
+            with team.apart():
+                self.constraints.read(self.space.own, start, box, self.functional.timeline)
         self.findings.refuse_faults()
+
+    def of_run(self, outcome: Outcome, model: Model) -> TapedProblem:
+        """The same problem, on the tape of another run of ``model``."""
+        problem = copy.copy(self.problem)
+        problem.reduced_functional = outcome.functional()
+        problem.constraints = [*outcome.constraints, *model.other_constraints]
+        return TapedProblem(problem, self._arguments)
+
+    def given_metrics(self) -> list[GivenBlock]:
+        blocks = [
+            read_metric(metric, i, self.space, sparse_hessian)
+            for i, metric in enumerate(self._arguments.metrics)
+            if metric is not None
+        ]
+        for block in blocks:
+            image = block.multiply(self.space.noise()[block.entries])
+            self.team.require_alike("their metric", image)
+        return blocks
+
+    def report_unused(self, is_private: bool) -> None:
+        """Warn of controls that J ignores, and refuse a J that ignores all."""
+        unused = self.functional.unused_controls
+        advice = (
+            "The model must compute J from its argument, and leave annotation on."
+            if is_private
+            else "Call continue_annotation() before the model runs, and create each Control "
+            "before the model overwrites its Function."
+        )
+        message = (
+            f"The functional does not depend on control {', '.join(map(str, unused))}. {advice}"
+        )
+        if len(unused) == len(self.rf.controls):
+            raise InputError(" ".join([message, *self.findings.signs]))
+        if unused:
+            warn(message)
 
     def start_and_box(self) -> tuple[Array, Box]:
         point = taped_controls(self.rf)
@@ -70,7 +104,7 @@ class TapedProblem:
     def in_use(self) -> Iterator[None]:
         """Read the tape afresh, and whatever happens leave it at the last accepted control."""
         self.functional.refresh()
-        self.findings.changes += self.constraints.doubts(self.team.comm)
+        self.findings.changes += self.constraints.doubts()
         try:
             with together(self.team.world):
                 yield
@@ -88,7 +122,6 @@ class TapedProblem:
             given is None and not weight and support is not None
             for given, weight, support in zip(measures, self._l1_weight, supports, strict=True)
         ]
-        self.has_found_support = any(found)
         for i in np.flatnonzero(found):
             measures[i] = distinct.setdefault(str(supports[i]), supports[i])
         return ControlSpace([c.control for c in self.rf.controls], measures, team=self.team)

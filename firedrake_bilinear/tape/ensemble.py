@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -65,7 +65,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
     def __init__(self, rf: Any, read_member: Callable[[Any], Any]) -> None:
         self.rf, self._team = rf, team_of(rf)
         self._members = members = self._team.members
-        with self._together():
+        with self._team.apart():
             self._local = local = read_member(rf.local_reduced_functional)
         self.findings, self.description = local.findings, local.description
         self.notice, self.timeline = local.notice, local.timeline
@@ -93,7 +93,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
 
     def __call__(self, values: Any) -> Any:
         try:
-            with self._together():
+            with self._team.apart():
                 own = self._local(values)
         except BaseException:
             self.restore()
@@ -107,6 +107,14 @@ class EnsembleFunctional(AbstractReducedFunctional):
         is_common = len(set(self._gathered(value))) == 1
         return value if is_common and abs(value - near) < abs(combined - near) else combined
 
+    def observed(self) -> list[Any]:
+        """This member's, as are the weights."""
+        return self._local.observed()
+
+    def weigh(self, weights: Sequence[Any]) -> None:
+        self._local.weigh(weights)
+        self._adjoint_at = None
+
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
         self._ensure_value()
         weight = self._adj_input = adj_input
@@ -114,14 +122,14 @@ class EnsembleFunctional(AbstractReducedFunctional):
             with self._gather() as gather:
                 gather(self._values)
                 weight = float(Enlist(gather.derivative(adj_input))[self._members.rank])
-        with self._together():
+        with self._team.apart():
             own = self._local.derivative(weight, apply_riesz)
         self._adjoint_at = self._values
         return self._combined(own)
 
     def tlm(self, m_dot: Any) -> Any:
         self._ensure_value()
-        with self._together():
+        with self._team.apart():
             own = self._local.tlm(m_dot)
         tangents = self._gathered(own)
         if self.rf.gather_functional is None:
@@ -136,6 +144,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
         hessian_input: float | None = None,
         evaluate_tlm: bool = True,
         apply_riesz: bool = False,
+        respond: Callable[[list[Any]], list[Any]] | None = None,
     ) -> Any:
         if self._adjoint_at is not self._values:
             self.derivative(self._adj_input)
@@ -146,12 +155,12 @@ class EnsembleFunctional(AbstractReducedFunctional):
                 weights = gather.hessian(None, hessian_input, evaluate_tlm=False)
             scale = self.rf.local_reduced_functional.scale
             hessian_input, evaluate_tlm = float(Enlist(weights)[self._members.rank]) * scale, False
-        with self._together():
-            own = self._local.hessian(m_dot, hessian_input, evaluate_tlm, apply_riesz)
+        with self._team.apart():
+            own = self._local.hessian(m_dot, hessian_input, evaluate_tlm, apply_riesz, respond)
         return self._combined(own)
 
     def refresh(self) -> None:
-        with self._together():
+        with self._team.apart():
             self._local.refresh()
         self.findings.pool(self._members)
         self._values = self._accepted = []
@@ -166,7 +175,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
 
     def publish(self) -> None:
         self.restore()
-        with self._together():
+        with self._team.apart():
             self._local.publish()
         if self._values:
             self._total(self._values)
@@ -204,13 +213,9 @@ class EnsembleFunctional(AbstractReducedFunctional):
     def find_wrong_derivative(self) -> str | None:
         self.restore()
         self._adjoint_at = None
-        with self._together():
+        with self._team.apart():
             own = self._local.find_wrong_derivative()
         return self._team.first(own)
-
-    def _together(self) -> AbstractContextManager[None]:
-        """A member's sweep may take any time, and waits for no other member."""
-        return together(self._members, math.inf)
 
     def _ensure_value(self) -> None:
         if not self._values:

@@ -10,7 +10,7 @@ from pyadjoint import Tape, stop_annotating
 
 from .history.operands import is_solve
 from .history.options import is_linear_solver, solver_parameters
-from .history.record import OVERWRITTEN, schedule_of
+from .history.record import OVERWRITTEN, schedule_of, tape_of
 from .history.timeline import blocks_moved_by
 
 #: Moves a Function to a finer space, or gives ``None`` if it cannot.
@@ -73,7 +73,8 @@ def carry_states(source: Any, target: Any, transfer: Transfer) -> None:
 
 
 def _blocks(rf: Any) -> list[Any]:
-    return list(rf.tape.get_blocks()) if hasattr(rf, "tape") and not schedule_of(rf.tape) else []
+    tape = tape_of(rf)
+    return list(tape.get_blocks()) if tape and not schedule_of(tape) else []
 
 
 def _states(rf: Any) -> list[Any]:

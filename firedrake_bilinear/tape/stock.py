@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -73,7 +72,7 @@ class StockFunctional:
             if not isinstance(self._local.functional, float):
                 raise InputError("The functional must be a number, such as assemble() of a 0-form.")
             try:
-                with together(self._team.members, math.inf):
+                with self._team.apart():
                     self.unused_controls = self._inspect(observations)
                 self._check_data()
             except OptimisationError:

@@ -7,7 +7,7 @@ from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
 from judge import steps
-from models import entries, lumped_mass, square
+from models import cube, entries, lumped_mass, square
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear import (
@@ -195,6 +195,35 @@ def test_one_field_of_a_mixed_state_is_limited():
     rf = ReducedFunctional(assemble((u - target) ** 2 * LUMPED), Control(u))
     result = semismooth_newton(rf, constraints=Constraint(w.subfunctions[1], upper=1.2))
     assert entries(result.control) == pytest.approx(np.minimum(entries(target), 0.6), abs=1e-8)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-5])
+@pytest.mark.parametrize("pull", [0.0, 1.0])
+def test_a_start_where_the_constraint_has_no_slope_is_not_called_infeasible(start, pull):
+    u = Function(square(2, "DG", 0)[0]).assign(start)
+    rf = ReducedFunctional(assemble((u - Constant(pull)) ** 2 * dx), Control(u))
+    result = semismooth_newton(rf, constraints=Constraint(assemble(u**2 * dx), lower=4.0))
+    assert result.objective == pytest.approx((2 - pull) ** 2)
+
+
+def test_a_limited_state_with_hessian_actions_from_differences():
+    V, x0, _ = square(4, "DG", 0)
+    u, target = Function(V).assign(0.1), Function(V).interpolate(x0)
+    rf = ReducedFunctional(assemble((u - target) ** 2 * dx), Control(u))
+    result = semismooth_newton(rf, constraints=Constraint(cube(u), upper=0.125))
+    assert "differences" in result.tape
+    assert entries(result.control) == pytest.approx(np.minimum(entries(target), 0.5), abs=1e-7)
+
+
+def test_a_quantity_that_a_moving_mesh_changes_is_within_reach():
+    mesh = UnitSquareMesh(2, 2)
+    with stop_annotating():
+        reference = mesh.coordinates.copy(deepcopy=True)
+    control = Control(h := Function(reference.function_space()))
+    mesh.coordinates.assign(reference + h)
+    area = Constraint(assemble(Constant(1.0) * dx(mesh)), 1.1, 1.1)
+    rf = ReducedFunctional(assemble((inner(grad(h), grad(h)) + h**2) * dx), control)
+    assert semismooth_newton(rf, constraints=area).constraint_values == pytest.approx([1.1])
 
 
 def test_the_stock_tape_finds_the_same_point():

@@ -8,8 +8,9 @@ from firedrake.adjoint import *
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from models import assert_close, dense_hessian, entries, lumped_mass, solver_for, square
 
-from firedrake_bilinear import InputError, semismooth_newton
+from firedrake_bilinear import Constraint, InputError, semismooth_newton
 from firedrake_bilinear.problems.example import example_data
+from scripts.benchmark.cases import limited
 from scripts.benchmark.cases.inversions import conductivity, plume, potential, ripple, truth
 
 
@@ -86,7 +87,8 @@ def test_no_regulariser():
 
 
 def test_a_long_iteration_shows_its_progress(capsys):
-    semismooth_newton(conductivity(32), parameters={"tikhonov": 1e-3})
+    rf, lower, upper, (limit,) = limited.ceiling(UnitSquareMesh(24, 24), 1e-6)
+    semismooth_newton(rf, lower, upper, constraints=Constraint(*limit))
     assert "Hessian actions in this iteration" in capsys.readouterr().out
 
 
@@ -238,6 +240,6 @@ def test_a_covariance_that_has_only_its_two_actions(bounds):
 
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_metric_and_the_reference_value():
-    result = semismooth_newton(conductivity(128), *BOX)
-    assert result.objective == pytest.approx(5.20352383165e-05, rel=1e-8)
-    assert result.work.evaluations + result.work.hessian_actions <= 120
+    result = semismooth_newton(conductivity(32, total_variation), *BOX)
+    assert result.objective == pytest.approx(3.85299463229e-05, rel=1e-8)
+    assert work(result) <= 700 and "read from the tape" in result.metric

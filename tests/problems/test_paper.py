@@ -60,6 +60,22 @@ def test_hard_variants(nu, bounds, start, J, iterations, give_nu):
     assert np.diff([record.objective for record in result.history]).max() <= 1e-12
 
 
+@pytest.mark.parametrize(
+    "nu, bounds, sweeps",
+    [
+        (0.05, (-1, 1), 9),
+        (1e-5, (-1, 1), 20),
+        (1e-3, (-1.9, 100), 38),
+        (1e-4, (-1.9, 100), 65),
+        (1e-6, (-1.9, 1000), 180),
+    ],
+)
+def test_sweeps(nu, bounds, sweeps):
+    """For the smallest ν they vary with the rounding."""
+    work = semismooth_newton(models.example(16, nu), *bounds).work
+    assert work.evaluations + work.hessian_actions <= sweeps
+
+
 def test_counts_do_not_depend_on_the_mesh():
     graded = UnitSquareMesh(64, 64)
     graded.coordinates.dat.data[:] **= 3

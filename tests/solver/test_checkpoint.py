@@ -14,8 +14,9 @@ from firedrake import *
 from firedrake.adjoint import *
 from models import assert_close, entries, factorisations, run, solver_for
 
-from firedrake_bilinear import CheckpointError, NotConvergedError, semismooth_newton
+from firedrake_bilinear import CheckpointError, Constraint, NotConvergedError, semismooth_newton
 from firedrake_bilinear.problems.example import paper_example
+from scripts.benchmark.cases import inversions, layouts
 
 FIXTURE = Path(__file__).parents[1] / "data" / "checkpoint_v1.h5"
 SCRIPT = """
@@ -91,6 +92,57 @@ def test_a_version_1_file_resumes(tmp_path):
     )
     assert result.work.evaluations == result.iterations
     assert_close(result.control, problem.solve().control, 1e-8)
+
+
+def sink(**options):
+    rf, volume = layouts.heat_sink(12)
+    return semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=0.4), **options)
+
+
+def inversion(**options):
+    def variation(m):
+        return 1e-5 * sqrt(inner(grad(m), grad(m)) + 1e-2) * dx(degree=2)
+
+    return semismooth_newton(inversions.conductivity(8, variation), -0.3, 0.8, **options)
+
+
+@pytest.mark.parametrize("solve", [sink, inversion])
+def test_a_resumed_run_takes_the_same_path(solve, tmp_path):
+    """The layout has many minima, and the inversion a metric that changes."""
+    path, whole = tmp_path / "run.h5", solve()
+    for last in (3, 6, None):
+        resumed = solve(checkpoint=path, callback=stop_at(last))
+    assert whole.iterations > 8 and resumed.converged
+    assert [r.objective for r in resumed.history] == pytest.approx(
+        [r.objective for r in whole.history], rel=1e-6
+    )
+    assert_close(resumed.control, whole.control, 1e-6)
+
+
+def test_a_version_3_file_resumes_with_its_state(tmp_path):
+    """It holds iterate 3 of the heat sink, with a radius, a multiplier and a preconditioner."""
+    path, seen = shutil.copy(FIXTURE.with_name("checkpoint_v3.h5"), tmp_path / "run.h5"), []
+    with h5py.File(path) as file:
+        stored = json.loads(file["firedrake_bilinear"][()].tobytes())
+    result = sink(checkpoint=path, callback=lambda so_far: seen.append(so_far) or bool(seen[1:]))
+    assert stored["version"] == 3 and seen[0].constraint_multipliers[0] > 0
+    assert [r.objective for r in result.history[:4]] == [r["objective"] for r in stored["history"]]
+    step = np.abs(entries(seen[1].control) - entries(seen[0].control)).max()
+    assert step == pytest.approx(stored["state"]["radius"][0])
+
+
+@pytest.mark.parametrize(
+    "change", [{"radius": [-1.0]}, {"penalty": "x"}, {"other": 1}, {"sizes": [1.0, 2.0]}]
+)
+def test_a_damaged_state_is_refused(change, tmp_path):
+    path = shutil.copy(FIXTURE.with_name("checkpoint_v3.h5"), tmp_path / "run.h5")
+    with h5py.File(path, "a") as file:
+        contents = json.loads(file["firedrake_bilinear"][()].tobytes())
+        contents["state"].update(change)
+        del file["firedrake_bilinear"]
+        file["firedrake_bilinear"] = np.frombuffer(json.dumps(contents).encode(), dtype=np.uint8)
+    with pytest.raises(CheckpointError, match="damaged"):
+        sink(checkpoint=path)
 
 
 def stretched():

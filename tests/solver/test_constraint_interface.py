@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 from firedrake import *
 from firedrake.adjoint import *
-from models import assert_close, entries, lumped_mass, square
+from models import assert_close, dense_hessian, entries, lumped_mass, square
 from pyadjoint.optimization.constraints import EqualityConstraint, InequalityConstraint
 
 from firedrake_bilinear import (
@@ -110,6 +111,27 @@ def test_the_certificate_looks_only_along_the_constraint():
     certificate = solver.certify()
     assert certificate.is_strict_local_minimum
     assert certificate.smallest_curvature == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("has_budget, has_ceiling", [(True, False), (False, True), (True, True)])
+def test_the_curvature_along_constraints_against_a_dense_eigensolve(has_budget, has_ceiling):
+    rf, _, _, ((y, _, level),) = limited.ceiling(UnitSquareMesh(6, 6))
+    u = rf.controls[0].control
+    limits = [Constraint(y, upper=level)] * has_ceiling
+    limits += [Constraint(assemble(u * dx), 2.0, 2.0)] * has_budget
+    result = semismooth_newton(rf, parameters={"certify": True}, constraints=limits)
+
+    pause_annotation()
+    V, mass = u.function_space(), lumped_mass(u)
+    rows = [mass] * has_budget
+    for node in np.flatnonzero(entries(result.constraint_active[0])) if has_ceiling else ():
+        unit = Cofunction(V.dual(), val=np.eye(V.dim())[node])
+        rows.append(entries(ReducedFunctional(y, rf.controls[0]).derivative(unit)))
+    basis = scipy.linalg.null_space(np.array(rows) / np.sqrt(mass))
+    H = dense_hessian(rf, result.control) / np.sqrt(np.outer(mass, mass))
+    smallest = np.linalg.eigvalsh(basis.T @ H @ basis)[0]
+    assert result.certificate.is_strict_local_minimum
+    assert result.certificate.smallest_curvature == pytest.approx(smallest, rel=1e-3)
 
 
 def test_feasibility_is_printed_and_plotted(capsys):

@@ -220,7 +220,7 @@ class Program:
 
 def on_the_tape(solver, point, direction):
     """The value, slope and curvature of J plus the integrals of all excesses."""
-    taped = solver._taped
+    taped = solver.taped
     with taped.in_use():
         objective = taped.objective(taped.start_and_box()[1])
         value = objective.value(point)
@@ -236,7 +236,7 @@ def on_the_tape(solver, point, direction):
 
 def check_the_tape(program):
     solver = SemismoothNewtonSolver(program.problem())
-    doubts = solver._taped.findings.all_doubts
+    doubts = solver.taped.findings.all_doubts
     serious = [doubt for doubt in doubts if not re.search(REMARKS, doubt)]
     assert all(map(program.explains, serious)), (serious, program)
     if not any(re.search(UNLISTED, name) for name in program.traits):

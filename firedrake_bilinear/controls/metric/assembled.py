@@ -49,6 +49,7 @@ class AssembledMetric(Metric):
     ) -> None:
         super().__init__(space, box, tikhonov)
         self.description, self._reassemble = description, reassemble
+        self.varies = reassemble is not None
         self._work = work  # which counts the factorisations
         self._solvers: list[_BlockSolver] = []
         edge = max(
@@ -74,18 +75,18 @@ class AssembledMetric(Metric):
             rows = np.atleast_2d(b * (self.space.mass * nodes))
             return np.array([solver.solve(row) for row in rows]).reshape(b.shape)
 
-    def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets:
+    def next_sets(self, box: Box, x: Array, slope: Array, scale: float = 1.0) -> Sets:
         """Node by node, the edge of an active set retreats one layer for each factorisation.
 
         Accelerated projected Jacobi sweeps move it many layers, for a product each.
         """
-        box, stiffness = self.box, scale * self._row_sums
+        diagonal = scale * self._row_sums
         y = ahead = box.project(x)
         for count in range(self._sweeps):
-            q = ahead - (slope + scale * self.apply(ahead - x)) / stiffness
-            y, previous = box.prox(q, stiffness), y
+            q = ahead - (slope + scale * self.apply(ahead - x)) / diagonal
+            y, previous = box.prox(q, diagonal), y
             ahead = y + count / (count + 3) * (y - previous)
-        return box.sets(q, stiffness)
+        return box.sets(q, diagonal)
 
     def refresh(self) -> bool:
         if self._reassemble is None:

@@ -17,6 +17,9 @@ class Metric:
     description = "ν times the lumped mass"
     nu: Array
     solves_on_masks = True
+    #: Whether it depends on the control.
+    varies = False
+    is_diagonal = False
 
     def __init__(self, space: ControlSpace, box: Box, tikhonov: list[float]) -> None:
         self.space, self.box, self.tikhonov = space, box, tikhonov
@@ -32,7 +35,7 @@ class Metric:
     def l1_change(self, old: Array, new: Array) -> float:
         return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))
 
-    def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
+    def next_sets(self, box: Box, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
         return None
 
     def project(self, u: Array, gradient: Array) -> Projection:

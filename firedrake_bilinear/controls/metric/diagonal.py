@@ -11,6 +11,8 @@ from .obstacle import Projection
 
 
 class DiagonalMetric(Metric):
+    is_diagonal = True
+
     def __init__(self, space: ControlSpace, box: Box, tikhonov: list[float]) -> None:
         super().__init__(space, box, tikhonov)
         self.nu = space.spread_fields(tikhonov)

@@ -21,17 +21,19 @@ SHORTER, MAX_SHORTENINGS = 0.25, 20
 class Operator(Protocol):
     """A positive definite map from steps to gradients."""
 
-    #: Its diagonal, or numbers of that size.
-    nu: Array
     #: Whether ``solve`` is exact on any nodes, and not only on all.
     solves_on_masks: bool
+
+    @property
+    def nu(self) -> Array:
+        """Its diagonal, or numbers of that size."""
 
     def apply(self, v: Array) -> Array: ...
 
     def solve(self, b: Array, nodes: Mask) -> Array:
         """The inverse of its block on ``nodes``, for a vector or for each row of a matrix."""
 
-    def next_sets(self, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
+    def next_sets(self, box: Box, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
         """Better masks than the node-by-node rule gives at ``x``, for ``scale`` times this."""
 
 
@@ -71,7 +73,7 @@ class ObstacleProblem:
                 return Projection(box.nearest(x, sets), sets)
             if moved < SETTLED**2 * length:
                 break
-            bold = operator.next_sets(x, slope)
+            bold = operator.next_sets(box, x, slope)
             sets = bold if bold and space.any(bold.differs_from(sets)) else plain
         return self._descend(min(box.nearest(x, sets), box.project(self._u), key=self._value))
 

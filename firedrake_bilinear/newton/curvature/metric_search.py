@@ -29,8 +29,8 @@ def with_estimated_mass(
 ) -> tuple[Metric, Pairs]:
     """R + σ M, and the Hessian actions that it took. ``rows`` are R's, and ``build`` takes σ.
 
-    σ is the curvature of H − R just below its leading directions. Those are few, and are soon
-    learnt, while with a smaller σ all the smooth directions would have to be.
+    σ is the curvature of H − R just below its leading directions. Those are few, and the
+    preconditioner soon has them. With a smaller σ it would need all the smooth directions.
     """
     space, free = objective.space, objective.box.lower < objective.box.upper
     matrix = petsc_matrix(rows, space.size, space.comm)
@@ -42,7 +42,7 @@ def with_estimated_mass(
     bare = first == 0
     if bare.any():  # a field with no regulariser of its own
         first[bare] = np.array(estimate_tikhonov(objective).tikhonov)[bare]
-    metric = _definite(build, first)
+    metric = definite(build, first)
 
     objective.functional.set_accuracy(hessian=1e-6)
     pairs: Pairs = []
@@ -71,12 +71,12 @@ def with_estimated_mass(
         if pairs
         else first
     )
-    return _definite(
+    return definite(
         build, np.where(bare, np.maximum(first, sigma), np.maximum(sigma, 1e-6 * first))
     ), pairs
 
 
-def _definite(build: Callable[[list[float]], Metric], sigma: Array) -> Metric:
+def definite(build: Callable[[list[float]], Metric], sigma: Array) -> Metric:
     """A regulariser that is not convex needs more mass."""
     for _ in range(MAX_RAISES):
         with suppress(Indefinite):

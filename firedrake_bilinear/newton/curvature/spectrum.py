@@ -78,7 +78,8 @@ def smallest_eigenpair(
     noise = white(space, space.noise())
     if space.norm(start := restrict(restrict(noise))) <= 1e-10 * space.norm(noise):
         return None
-    improve = (lambda v: restrict(precondition(v))) if precondition else None
+    # Rounding leaves the subspace, where the restricted H is zero, and Lanczos would find that.
+    improve = (lambda v: restrict(precondition(v))) if precondition else restrict
     steps = lanczos(lambda v: restrict(objective.hessian(v)), start, space, improve)
     for count, ritz in enumerate(islice(steps, max_actions), 1):
         # A rough vector is nearly an eigenvector for ν, so a small error means little at first.
@@ -101,13 +102,14 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     image = objective.hessian(probe) * (probe != 0)
     probe = probe * (image != 0)
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
+    units = space.max_by_field(space.magnitude(u, box.upper - box.lower))
+    squares = space.sum_by_field(space.mass) * np.where(units > 0, units, 1.0) ** 2
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
-        steepest = space.max(np.abs(gradient)) or 1.0
-        return Floor(
-            [steepest / space.max(space.magnitude(u, box.upper - box.lower))] * len(space.fields)
-        )
+        change = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
+        return Floor((change / squares).tolist())
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
-    estimates[images == 0] = estimates.max()
+    # A field with no curvature costs as much, at its own size, as the dearest of the others.
+    estimates = np.where(images > 0, estimates, np.max(estimates * squares) / squares)
     for _ in range(REBALANCINGS if estimates.max() > UNLIKE * estimates.min() else 0):
         # Fields in unlike units drown each other's images, until the probe allows for that.
         scale = space.spread_fields(estimates) ** -0.5

@@ -17,7 +17,8 @@ from firedrake_bilinear.controls.bounds import Words, read_bounds
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.external import ExternalConstraint
 from firedrake_bilinear.controls.space import NO_LIMIT, ControlSpace
-from firedrake_bilinear.newton.constrained.limits import Limits
+from firedrake_bilinear.newton.constraints.limits import Limits
+from firedrake_bilinear.ranks import Team
 from firedrake_bilinear.tape import Observation, cast_operands
 
 from .constraint import Constraint
@@ -42,8 +43,9 @@ class _Row(NamedTuple):
 class Constraints:
     """The rows are the taped quantities, then their excesses, and then pyadjoint's constraints."""
 
-    def __init__(self, problem: Any) -> None:
-        self._given = flattened(problem.constraints)
+    def __init__(self, problem: Any, team: Team) -> None:
+        self._given, self._team = flattened(problem.constraints), team
+        self._exist = team.any(bool(self._given))
         self._rows = [
             _Row(number, given, given.observation)
             for number, given in enumerate(self._given)
@@ -64,16 +66,19 @@ class Constraints:
         self.observations = [row.seen for row in self._rows if row.seen]
 
     def __bool__(self) -> bool:
-        return bool(self._given)
+        """Whether any member of an ensemble has one."""
+        return self._exist
 
     @property
     def is_outdated(self) -> bool:
         """Whether a constraint has been given another limit since."""
-        return self._limits != self._present_limits()
+        return self._team.any(self._limits != self._present_limits())
 
-    def doubts(self, comm: Any) -> list[str]:
+    def doubts(self) -> list[str]:
+        comm = self._team.comm
         texts = (text for part in self._operands for text in (part.doubt, *part.changes(comm)))
-        return list(dict.fromkeys(filter(None, texts)))
+        every = self._team.members.allgather(list(filter(None, texts)))
+        return list(dict.fromkeys(text for found in every for text in found))
 
     def read(self, space: ControlSpace, u: Array, box: Box, timeline: Any) -> None:
         """Try the external constraints at ``u``, and lay all quantities out as one vector."""
@@ -84,21 +89,21 @@ class Constraints:
                 self.external.append(adapted := ExternalConstraint(given, space, u, box, is_moved))
                 self._rows += [_Row(number, adapted)] * adapted.size
         quantities = [row.seen.like if row.seen else AdjFloat(0.0) for row in self._rows]
-        self.space = ControlSpace(quantities, [None] * len(quantities), space.comm)
+        self.space = ControlSpace(quantities, [None] * len(quantities), space.mesh_comm)
         self._is_unreached = [
-            bool(timeline and row.seen) and row.seen.get_outputs()[0] not in timeline.moved  # type: ignore[union-attr]
-            for row in self._rows
+            bool(timeline and row.seen) and not timeline.is_reached(row.seen) for row in self._rows
         ]
         #: For each constraint, the positions of its values.
         self._parts: list[list[int]] = [[] for _ in self._given]
         for i, row in enumerate(self._rows):
             self._parts[row.number] += [] if row.moving else [i]
-        self.limits()  # to refuse bad ones now
+        self._read_limits()  # to refuse bad ones now
 
     def limits(self) -> Limits:
         """They are read again for each solve, as the bounds are."""
         rows, space = self._rows, self.space
-        lower, upper = _read(space, [row.number for row in rows], list(map(_limits_of, rows)))
+        with self._team.apart():
+            lower, upper = self._read_limits()
         taped = space.read([row.seen.like if row.seen else 0.0 for row in rows])
         nearest = np.minimum(np.abs(lower), np.abs(upper))
         sizes = np.maximum(np.abs(taped), nearest)
@@ -106,7 +111,7 @@ class Constraints:
         lower, upper = (np.where(is_excess & np.isfinite(v), 0.0, v) for v in (lower, upper))
         names = [_name(rows[field.control]) for field in space.fields]
         is_unreached = space.spread(self._is_unreached) > 0
-        return Limits(space, lower, upper, self._groups(sizes), names, is_unreached)
+        return Limits(space, self._team, lower, upper, self._groups(sizes), names, is_unreached)
 
     def each(self, vector: Array | Mask, prefix: str) -> list[Any]:
         """For each constraint a number, an array of its several numbers, or a Function."""
@@ -117,6 +122,10 @@ class Constraints:
             values[part[0]] if len(part) == 1 else np.array([values[i] for i in part])
             for part in self._parts
         ]
+
+    def zeros(self) -> list[Any]:
+        """A zero of the kind of each constraint's multiplier."""
+        return self.each(np.zeros(self.space.size), "") if self else []
 
     def folded(self, multipliers: Array) -> Array:
         """With those of the excesses added to those of their quantities."""
@@ -166,6 +175,11 @@ class Constraints:
         table = np.zeros((3, self.space.size))
         table[:, : space.size] = space.read(likes), *_read(space, range(len(likes)), made, False)
         return table
+
+    def _read_limits(self) -> tuple[Array, Array]:
+        return _read(
+            self.space, [row.number for row in self._rows], list(map(_limits_of, self._rows))
+        )
 
     @property
     def _end_of_quantities(self) -> int:
@@ -223,6 +237,8 @@ def _limits_of(row: _Row) -> list[Any]:
 def _read(
     space: ControlSpace, numbers: Sequence[int], pairs: Sequence[Any], is_ordered: bool = True
 ) -> tuple[Array, Array]:
+    if not pairs:
+        return np.zeros(0), np.zeros(0)
     words = Words("limit", lambda i: f"constraint {numbers[i]}")
     given, nothing = list(zip(*pairs, strict=True)), [None] * len(pairs)
     if is_ordered:

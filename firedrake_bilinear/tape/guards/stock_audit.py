@@ -86,6 +86,7 @@ class StockAudit:
         error = slope_error(self._controls, self._value, gradient, self._timeline.comm, shift)
         if not error or self._loosest > LOOSE:
             return "it agrees", 0.0
+        self._value()  # the steps take their inputs from the tape, which stands beside the point
         for step in one_of_each(self._steps()):
             with suppress(*UNSUPPORTED):
                 if own := step_error(step, self._timeline.comm, shift):

@@ -89,7 +89,8 @@ class Timeline:
         #: Those whose results are read, and not merely overwritten.
         self.needed = [block for block in self.blocks if block in needed]
         #: The other blocks that depend on a control, such as diagnostics.
-        self.bystanders = [b for b in blocks_moved_by(recorded, controls) if b not in needed]
+        self._listed_as_moved = set(listed := blocks_moved_by(recorded, controls))
+        self.bystanders = [block for block in listed if block not in needed]
         #: The Constants that the model set and used, and that were set again after its end.
         self.reassigned: set[Any] = set()
         self._scripted = self._scripted_constants()
@@ -141,6 +142,11 @@ class Timeline:
         return item.block_variable in self.moved or not self.moved.isdisjoint(
             self._foreign(item, -1, math.inf)
         )
+
+    def is_reached(self, seen: Any) -> bool:
+        """Whether a control changes an observed quantity, be it by moving the mesh."""
+        is_listed = self.producer.get(seen.node) in self._listed_as_moved
+        return is_listed or seen.get_outputs()[0] in self.moved
 
     def first_reader(self, node: Any) -> Any:
         return self._first_reader.get(node)

@@ -87,11 +87,11 @@ def operands_of(limit: Any, seen: Observation) -> list[Operand]:
 
 def cast_operands(rf: Any, quantities: Sequence[Observation], operands: Sequence[Operand]) -> None:
     """Give each operand its role in a problem with the functional ``rf``."""
-    alike = defaultdict(list)
+    rf, alike = getattr(rf, "rf", rf), defaultdict(list)
     for operand in operands:
         alike[id(operand.quantity)].append(operand)
     with suppress(AttributeError):  # there is no tape to read, which is refused later
-        timeline = Timeline(getattr(rf, "rf", rf), [*quantities, *operands])
+        timeline = Timeline(getattr(rf, "local_reduced_functional", rf), [*quantities, *operands])
         for group in alike.values():
             varies = any(_differ(group[0].like, other.like, timeline.comm) for other in group[1:])
             for operand in group:

@@ -20,7 +20,8 @@ from .workspace import Workspace, same_point
 
 #: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
 #: until it has wasted that many, which is never more than twice as dear as the best timing.
-FACTORISATION_COST = 20
+#: On a large mesh that grows as the root of the unknowns.
+FACTORISATION_COST, COST_PER_ROOT = 20, 0.055
 #: Iterations of one multigrid solve before the hierarchy is rebuilt, and before it is given up.
 MULTIGRID_PATIENCE = (60, 300)
 #: The relative residual that rounding can explain.
@@ -43,6 +44,7 @@ class AssembledJacobian:
         self._looks_definite = False
         self._is_current = False  # whether the preconditioner was built from these entries
         self._is_exact: bool | None = None  # whether the factorisation solves by itself
+        self._cost = max(FACTORISATION_COST, int(COST_PER_ROOT * self._x.size**0.5))
         self._wasted = 0
         self._diagonal: Array | None = None  # of a matrix that is no more
         self._may_be_diagonal = True
@@ -75,7 +77,7 @@ class AssembledJacobian:
     ) -> Array:
         if self._diagonal is not None:
             return rhs / self._diagonal
-        worn_out = self._wasted >= FACTORISATION_COST or self._workspace.accuracy.exact_newton
+        worn_out = self._wasted >= self._cost or self._workspace.accuracy.exact_newton
         if self._ksp is None or (worn_out and not self._is_current):
             self._set_up()
         transpose = transpose and not self._looks_definite
@@ -121,9 +123,7 @@ class AssembledJacobian:
             self._x.array[:] = 0 if guess is None else guess
             ksp.setInitialGuessNonzero(guess is not None)
             is_stale = not self._is_current
-            patience = (
-                FACTORISATION_COST if direct and is_stale else MULTIGRID_PATIENCE[not is_stale]
-            )
+            patience = self._cost if direct and is_stale else MULTIGRID_PATIENCE[not is_stale]
             ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=patience)
             try:
                 (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)

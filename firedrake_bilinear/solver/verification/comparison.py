@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.ranks import is_stranded
+from firedrake_bilinear.solver.function import Model, Outcome
 from firedrake_bilinear.solver.taped_problem import TapedProblem
 from firedrake_bilinear.tape import first_difference, timeline_of
 
-from .function import Model, Outcome
 from .probes import CLOSE, Mismatch, Probes, Reading
 
 
@@ -29,12 +28,10 @@ class _Tape(NamedTuple):
 
 
 class Verification:
-    """See "Verifying a result" in docs/method.md. ``read`` makes a problem of a taped run."""
+    """See "Verifying a result" in docs/method.md."""
 
-    def __init__(
-        self, probes: Probes, model: Model, read: Callable[[Outcome], TapedProblem]
-    ) -> None:
-        self._probes, self._taped, self._model, self._read = probes, probes.taped, model, read
+    def __init__(self, probes: Probes, model: Model) -> None:
+        self._probes, self._taped, self._model = probes, probes.taped, model
         #: By their places among the points.
         self._runs: dict[int, Outcome] = {}
         self._tapes: dict[int, _Tape] = {}
@@ -90,7 +87,7 @@ class Verification:
             seen = [constraint.observation for constraint in outcome.taped_constraints]
             timeline = timeline_of(outcome.rf, seen) if outcome.rf else None
             try:
-                new = self._read(outcome) if outcome.rf else None
+                new = self._taped.of_run(outcome, self._model) if outcome.rf else None
             except InputError as error:
                 new, refusal = None, f" {error}".removesuffix(".")
         if new and not new.findings.doubts:
@@ -121,7 +118,8 @@ class Verification:
     def _reading(self, outcome: Outcome) -> Reading:
         """A model that returns J alone leaves the constraints of the user's tape unverified."""
         probes, reading = self._probes, self._probes.read(outcome)
-        if reading.table is None and not (outcome.taped_constraints or self._model.is_private):
+        is_alone = reading.table is None and not outcome.taped_constraints
+        if self._taped.team.any(is_alone) and not self._model.is_private:
             self.gap, probes.has_constraints = _NO_CONSTRAINTS, False
         return reading
 

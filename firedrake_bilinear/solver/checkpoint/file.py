@@ -1,8 +1,7 @@
-"""Saving an iterate to a ``CheckpointFile``, and reading it back on any number of ranks.
+"""One checkpoint file, which can be read back on any number of ranks.
 
-The file holds the meshes, the fields of the control and of the multipliers, and the dataset
-``/firedrake_bilinear``, which is JSON in UTF-8. docs/reference.md lists its keys. Version 1 has no
-multipliers, and is otherwise the same.
+It is a Firedrake ``CheckpointFile`` with the meshes, the fields, the dataset ``/preconditioner``
+and the dataset ``/firedrake_bilinear``, which is JSON in UTF-8.
 """
 
 from __future__ import annotations
@@ -12,7 +11,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -24,83 +23,63 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.errors import CheckpointError, warn
-from firedrake_bilinear.newton.safeguard import Safeguard
+from firedrake_bilinear.errors import CheckpointError
 from firedrake_bilinear.ranks import on_root
+from firedrake_bilinear.solver.metrics import Estimates
+from firedrake_bilinear.solver.result import Record
 from firedrake_bilinear.tape import UNSUPPORTED
 
-from .result import Record
+from .contents import FORMAT_VERSION, Saved, decode_state, encode_state
 from .stored_fields import Mismatch, StoredFields, carry, summary
 
-FORMAT_VERSION = 2
-DATASET = "firedrake_bilinear"
+DATASET, IMAGES = "firedrake_bilinear", "preconditioner"
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Saved:
-    control: Array
-    multipliers: Array | None
-    history: list[Record]
-    tikhonov: list[float]  # for each field
-    safeguard: Safeguard
+class CheckpointFile:
+    """``limited`` is the space of the constrained quantities."""
 
-    def has_objective(self, value: float) -> bool:
-        stored, first = self.history[-1].objective, self.history[0].objective
-        return abs(value - stored) <= 1e-9 * max(abs(stored), 1e-3 * abs(first))
-
-
-class Checkpoint:
-    """``limited`` is the space of the constrained quantities.
-
-    Of an ensemble, only the first member touches the file.
-    """
-
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        space: ControlSpace,
-        limited: ControlSpace | None,
-    ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise CheckpointError(f"checkpoint must be a path, not {path!r}.")
+    def __init__(self, path: Path, space: ControlSpace, limited: ControlSpace | None) -> None:
         # Resolved, so that replacing the file does not replace a link to it.
-        self.path, self._space = Path(path).expanduser().resolve(), space
-        self._led = space.team.led
+        self.path, self._space = path.resolve(), space
         self._partial = self.path.with_name(self.path.name + ".partial")
         self._meshes: list[Any] = []
         self._control = StoredFields("control", space, self._meshes)
+        self._columns = StoredFields("column", space, self._meshes)
         self._shared = len(self._meshes)  # the controls' meshes come first
         self._multipliers = limited and StoredFields("multiplier", limited, self._meshes)
         if len({mesh.name for mesh in self._meshes}) < len(self._meshes):
             raise CheckpointError(
                 "To be saved, the meshes of the controls and the constraints need different names."
             )
-        self._led(lambda: self._on_root("cannot be written", self._probe))
+        self._on_root("cannot be written", self._probe)
+
+    def exists(self) -> bool:
+        return self._on_root("cannot be read", self.path.exists)
 
     def save(self, saved: Saved) -> None:
         """Replace the file in one step, so that a crash leaves the old iterate or the new."""
-        self._led(lambda: self._save(saved))
-
-    def load(self) -> Saved | None:
-        """What the file holds, or ``None`` if there is no file yet."""
-        return self._led(self._load)
-
-    def _save(self, saved: Saved) -> None:
+        sizes, images = (
+            self._space.comm.allgather(self._space.size),
+            saved.state.preconditioner.images,
+        )
+        first = sum(sizes[: self._space.comm.rank])
         vectors = [(self._control, saved.control)]
         if self._multipliers and saved.multipliers is not None:
             vectors.append((self._multipliers, saved.multipliers))
+        described = [field for fields, _ in vectors[1:] for field in fields.describe()]
+        vectors.append((self._columns, first + np.arange(self._space.size, dtype=float)))
         contents = {
             "version": FORMAT_VERSION,
             "meshes": [mesh.name for mesh in self._meshes],
             "fields": self._control.describe(),
-            "multipliers": [field for fields, _ in vectors[1:] for field in fields.describe()],
+            "multipliers": described,
             "numbers": {
                 k: v for fields, vector in vectors for k, v in fields.numbers(vector).items()
             },
             "history": [asdict(record) for record in saved.history],
-            "tikhonov": saved.tikhonov,
-            **asdict(saved.safeguard),
+            "metric": asdict(saved.estimates),
+            "state": encode_state(saved.state),
         }
         self._on_root("cannot be written", self._probe)
         try:
@@ -109,13 +88,18 @@ class Checkpoint:
                     file.save_mesh(mesh)
                 for fields, vector in vectors:
                     fields.write(file, vector)
+                if images is not None and len(images):
+                    # A name for the dataset would keep it open, and PETSc could not close the file.
+                    file.h5pyfile.create_dataset(IMAGES, (len(images), sum(sizes)), float)
+                    file.h5pyfile[IMAGES][:, first : first + self._space.size] = images
         except (*UNSUPPORTED, OSError) as error:
             self._on_root("cannot be written", partial(self._partial.unlink, missing_ok=True))
             raise self._refusal(f"cannot be written ({error!r})") from error
         self._space.comm.barrier()
         self._on_root("cannot be written", lambda: self._finish(contents))
 
-    def _load(self) -> Saved | None:
+    def load(self) -> Saved | None:
+        """What the file holds, or ``None`` if there is no file yet."""
         contents = self._on_root("is damaged or truncated", self._read_contents)
         try:
             return None if contents is None else self._interpret(contents)
@@ -145,24 +129,33 @@ class Checkpoint:
             control = self._control.read(file, stored, contents["numbers"])
             if limited and is_alike:
                 multipliers = limited.read(file, stored, contents["numbers"])
+            images = self._images(file, stored, contents["numbers"])
         history = [Record(**record) for record in contents["history"]]
-        tikhonov = [float(nu) for nu in contents["tikhonov"]]
-        safeguard = Safeguard(float(contents["shift"]), int(contents["passes"]))
-        numbers = [safeguard.shift, *(record.objective + record.residual for record in history)]
-        is_sound = history and len(tikhonov) == len(here) and min(tikhonov) > 0 <= safeguard.shift
-        if not (is_sound and np.isfinite([*numbers, *tikhonov]).all()):
+        # The metric of an earlier version is estimated again, unless it is diagonal.
+        metric = contents.get("metric") or {"kind": "diagonal", "tikhonov": contents["tikhonov"]}
+        estimates = Estimates(**metric)
+        numbers = np.array([*estimates.tikhonov, estimates.spread, *estimates.scales], dtype=float)
+        is_sound = history and len(estimates.tikhonov) == len(here) and numbers.min() > 0
+        if not (
+            is_sound and np.isfinite([*numbers, *(r.objective + r.residual for r in history)]).all()
+        ):
             raise self._refusal("is damaged: its history or its parameters make no sense")
-        return Saved(control, multipliers, history, tikhonov, safeguard)
+        return Saved(control, multipliers, history, estimates, decode_state(contents, images))
 
-    def set_aside(self, saved: Saved, value: float) -> None:
-        """Warn that the objective is now ``value``, and keep a copy of the file."""
-        warn(
-            f"The checkpoint {self.path} has the objective {saved.history[-1].objective!r}, but "
-            f"the tape now gives {value!r}: the problem has changed. A new run starts from its "
-            f"control, and the old file is kept as {self._led(self._keep_copy)}."
-        )
+    def _images(self, file: Any, meshes: list[Any], numbers: Any) -> Array | None:
+        """The entries of a field that are not values cannot be followed to another partition."""
+        if IMAGES not in file.h5pyfile:
+            return None
+        columns = self._columns.read(file, meshes, numbers)
+        (count, width), index = file.h5pyfile[IMAGES].shape, np.rint(columns).astype(int)
+        if self._space.any((abs(columns - index) > 1e-3) | (index < 0) | (index >= width)):
+            return None
+        images = np.array([file.h5pyfile[IMAGES][row][index] for row in range(count)])
+        if self._space.any(~np.isfinite(images)):
+            raise ValueError("its preconditioner is not finite")
+        return images
 
-    def _keep_copy(self) -> Path:
+    def keep_copy(self) -> Path:
         """Copy the file to the first free name of the form ``<name>.<number>``."""
 
         def copy() -> Path:

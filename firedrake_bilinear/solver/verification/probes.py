@@ -12,11 +12,10 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.newton.constrained.lagrangian import Lagrangian
+from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.solver.function import Outcome
 from firedrake_bilinear.solver.taped_problem import TapedProblem
-
-from .function import Outcome
 
 #: How far from the result a probe lies, relative to the control. The later ones are for a result
 #: at the edge of where the model can be solved, or is smooth.
@@ -25,6 +24,8 @@ DISTANCES = (1e-3, 1e-5, 1e-7)
 CLOSE = 1e-7
 #: The relative error of the fast tape's own values.
 ROUNDING = 1e-12
+#: A constrained quantity this small is what a solver has left of a zero.
+VANISHED = 1e-25
 #: How far a value may be off beside its solver's tolerance, or beside an error that was measured.
 MARGIN = 10.0
 #: The relative error that a derivative may have, beyond what its change along the probe explains.
@@ -165,7 +166,7 @@ class Probes:
         space = constraints.space
         values = np.array([r.table[0] for r in self.readings if r.table is not None])
         sizes = abs(values).max(axis=0) + np.ptp(values, axis=0) / self._distance
-        allowed = error * space.max_by_field(sizes)
+        allowed = error * space.max_by_field(sizes) + VANISHED
         if noise and noise.table is not None and not space.any(noise.table.shape != gaps.shape):
             allowed += MARGIN * space.max_by_field(noise.table.max(axis=0))
         own = error * np.where(np.isfinite(tape.table), abs(tape.table), 0.0)

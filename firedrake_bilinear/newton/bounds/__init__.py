@@ -1,0 +1,1 @@
+"""The subproblem under bounds alone, and the one solver for a bound-constrained model."""

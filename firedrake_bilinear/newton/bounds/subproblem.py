@@ -1,0 +1,95 @@
+"""The step under bounds alone: the minimiser of J's regularised model in the trust region."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.newton.problem import ROUNDING, Problem
+from firedrake_bilinear.newton.state import Point, State, Status, Step
+from firedrake_bilinear.newton.trust_region import is_binding, trust_box
+
+from .active_set import ModelPoint, QuadraticModel
+from .quasi_newton import QuasiNewton
+
+#: The limits on the forcing term, the factor by which the model's residual must fall.
+LOOSEST_FORCING, TIGHTEST_FORCING = 0.3, 1e-8
+#: The last step aims at this share of the tolerance.
+SHARE_OF_GOAL = 0.1
+#: Hessian actions in one step: while the model predicts J poorly, and once it does well.
+#: Little is lost by stopping, for the preconditioner keeps them.
+FEW_ACTIONS, MANY_ACTIONS = 8, 25
+#: The solves within an action get this share of the model's error. They reach only H − P, so the
+#: share is divided by that part's relative size, within these limits.
+SHARE_OF_ERROR, COUPLING = 0.1, (0.1, 100.0)
+
+
+class BoundSubproblem:
+    """The preconditioner keeps up to ``rank`` directions."""
+
+    def __init__(self, problem: Problem, rank: int) -> None:
+        self._problem, self._rank = problem, rank
+
+    def linearise(self, point: Point, state: State) -> State:
+        problem, preconditioner = self._problem, self.preconditioner(state)
+        if problem.metric.varies:
+            preconditioner.rebase()
+        # The ν of a diagonal metric is the user's guess, or holds at the start alone.
+        has_floor = problem.metric.is_diagonal and problem.metric is problem.residual_metric
+        interval = MANY_ACTIONS if state.calibrated_at else FEW_ACTIONS
+        if has_floor and state.actions >= state.calibrated_at + interval:
+            preconditioner.calibrate(problem.objective.hessian)
+            state = replace(state, calibrated_at=state.actions)
+        return replace(state, preconditioner=preconditioner.known)
+
+    def solve(self, point: Point, state: State) -> tuple[Step, State]:
+        problem, u, forcing = self._problem, point.control, self.forcing(point, state)
+        space, metric, objective = problem.space, problem.metric, problem.objective
+        box, preconditioner = trust_box(objective, u, state.radius), self.preconditioner(state)
+
+        def hessian(v: Array) -> Array:
+            # CG's directions shrink, and need ever fewer digits.
+            allowed = forcing * max(point.residual / (space.norm(v) or 1.0), 1.0)
+            share = SHARE_OF_ERROR / np.clip(preconditioner.coupling, *COUPLING)
+            accuracy = share * min(allowed, LOOSEST_FORCING)
+            objective.functional.set_accuracy(hessian=max(accuracy, ROUNDING))
+            return objective.hessian(v)
+
+        centre = ModelPoint(u, point.gradient)
+        model = QuadraticModel(centre, hessian, metric, box, preconditioner)
+        budget = MANY_ACTIONS if state.is_model_accurate else FEW_ACTIONS
+        end = model.minimise(forcing, budget, follows_curvature=state.radius is not None)
+        s = end.x - u
+        step = Step(
+            end.x,
+            self.status(end.x, box, model.is_convex, state),
+            predicted=model.change(end) - state.regularisation * space.dot(s, metric.apply(s)) / 2,
+            slope=space.dot(point.gradient, s) + metric.l1_change(u, end.x),
+            is_convex=model.is_convex,
+            actions=model.actions,
+        )
+        actions = state.actions + step.actions
+        return step, replace(state, preconditioner=preconditioner.known, actions=actions)
+
+    def preconditioner(self, state: State) -> QuasiNewton:
+        metric = self._problem.metric
+        rescales = self._problem.residual_metric is not metric
+        return QuasiNewton(metric, self._rank, rescales, state.preconditioner, state.regularisation)
+
+    def forcing(self, point: Point, state: State, loosest: float = LOOSEST_FORCING) -> float:
+        """The factor by which this step should cut the residual."""
+        residual = point.residual
+        size = max(self._problem.space.norm(point.control), state.first_residual)
+        # If quadratic convergence can make this step the last, a rough one would waste a solve.
+        is_last = residual**3 <= point.goal * state.previous_residual**2
+        rough = 0.0 if is_last else min(loosest, residual / size)
+        return max(rough, SHARE_OF_GOAL * point.goal / residual, TIGHTEST_FORCING)
+
+    def status(self, x: Array, box: Box, is_convex: bool, state: State) -> Status:
+        """Of a step to ``x``."""
+        if state.radius is None:
+            return Status.INTERIOR if is_convex else Status.UNBOUNDED
+        return Status.BOUNDARY if is_binding(self._problem.objective, x, box) else Status.INTERIOR

@@ -1,1 +1,0 @@
-"""Constraints beyond the box: semismooth Newton on the optimality system."""

@@ -1,0 +1,145 @@
+"""J under constraints: its optimality conditions, and an exact penalty function as its merit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.newton.bounds.quasi_newton import INDEPENDENT_VECTORS, orthonormalising
+from firedrake_bilinear.newton.problem import BoundedProblem
+from firedrake_bilinear.newton.state import Dual, Evaluation, Linearisation, Point, State
+from firedrake_bilinear.newton.tolerance import SHARE_OF_LARGEST, TIGHTEST_RATIO, Tolerance
+
+from .jacobian import Jacobian
+from .lagrangian import Lagrangian
+
+#: The linearised constraints are met to this share of their tolerance, and no further.
+SHARE_OF_TOLERANCE = 0.1
+
+
+class ConstrainedProblem:
+    """The merit function is the cost plus Σ π ‖violation‖, over the groups of constraints."""
+
+    def __init__(
+        self, objective: Lagrangian, metric: Metric, residual_metric: Metric, tolerance: Tolerance
+    ) -> None:
+        self.objective, self.space, self.limits = objective, objective.space, objective.limits
+        self.metric, self.residual_metric = metric, residual_metric
+        self._bounded = BoundedProblem(objective, metric, residual_metric, tolerance)
+
+    def start(self, state: State) -> Point:
+        point = replace(self._bounded.start(state), constraints=self.objective.values)
+        return self._with_dual(point, self._linearised(point, Jacobian(self.objective)))
+
+    def evaluate(self, u: Array) -> Evaluation:
+        return Evaluation(u, self.objective.cost(u), self.objective.values)
+
+    def differentiate(
+        self, trial: Evaluation, multipliers: Array | None, point: Point, state: State
+    ) -> Point:
+        assert point.dual and multipliers is not None
+        limits, values, known = self.limits, trial.constraints, point.dual.linearisation
+        # A step that has overshot a limit by more than its whole size found no multiplier for it.
+        slack = np.where(multipliers > 0, limits.upper - values, values - limits.lower)
+        size = abs(point.dual.violations) + np.maximum(known.terms, known.reach[limits.group])
+        self.objective.multipliers = multipliers * (
+            (slack <= size) | (limits.lower == limits.upper)
+        )
+        new = self._bounded.differentiate(trial, None, point, state)
+        return self._with_dual(new, known)
+
+    def accept(self, trial: Point, state: State) -> Point:
+        assert trial.dual
+        self.metric.refresh()
+        point = self._bounded.measured(trial, trial.gradient, state)
+        jacobian = trial.dual.linearisation.jacobian.at_latest_point()
+        point = self._with_dual(point, self._linearised(point, jacobian))
+        self.objective.accept(point.gradient)
+        return point
+
+    def penalty(self, at: Evaluation, state: State) -> float:
+        return float(
+            self.limits.norms(self.limits.violation(at.constraints)) @ state.merit_penalties
+        )
+
+    def rounding(self, point: Point, state: State) -> float:
+        assert point.dual
+        limits, tolerances = self.limits, point.dual.tolerances
+        is_near = abs(point.constraints - limits.nearest(point.constraints)) <= tolerances
+        is_felt = is_near | (point.dual.multipliers != 0)
+        unmet = SHARE_OF_TOLERANCE * limits.norms(tolerances * is_felt * limits.is_limited)
+        return self._bounded.rounding(point, state) + float(unmet @ state.merit_penalties)
+
+    def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
+        """A constraint whose multiplier is nearly zero may be left, so it does not restrict."""
+        assert point.dual
+        limits, dual, space = self.limits, point.dual, self.space
+        push = np.abs(dual.linearisation.schur[limits.group] * dual.multipliers)
+        jacobian = Jacobian(self.objective)
+        jacobian.fetch((push > 10 * dual.tolerances) | (limits.lower == limits.upper))
+        normals = jacobian.rows * nodes
+        for _ in range(2 if len(normals) else 0):
+            gram = space.products(normals, normals)
+            normals = orthonormalising(gram, INDEPENDENT_VECTORS) @ normals
+        return lambda v: v * nodes - space.products(normals, v) @ normals
+
+    def complementarity(self, values: Array, multipliers: Array, schur: Array) -> Array:
+        """The violation, or for a multiplier that should be zero the distance from its limit."""
+        limits = self.limits
+        push = schur[limits.group] * multipliers
+        return np.clip(-push, values - limits.upper, values - limits.lower)
+
+    def _with_dual(self, point: Point, linearisation: Linearisation) -> Point:
+        """The residual includes the constraints' own, in units of their tolerances."""
+        limits, values, multipliers = self.limits, self.objective.values, self.objective.multipliers
+        given = self._bounded.tolerance.absolute
+        allowed = limits.allowed_violations(values, linearisation.terms, given)
+        violation = limits.violation(values)
+        is_feasible = limits.max(violation / allowed) <= 1
+        # If the control and J are zero, they give the tolerance no size.
+        tolerance = point.tolerance or TIGHTEST_RATIO * (point.residual or 1.0)
+        own = self.complementarity(values, multipliers, linearisation.schur)
+        return replace(
+            point,
+            residual=max(point.residual, tolerance * limits.max(own / allowed)),
+            tolerance=tolerance,
+            # Stopping early on purpose is no reason to break a constraint.
+            goal=max(point.goal, tolerance) if is_feasible else tolerance,
+            dual=Dual(
+                multipliers, allowed, violation, limits.max(violation), is_feasible, linearisation
+            ),
+        )
+
+    def _linearised(self, point: Point, jacobian: Jacobian) -> Linearisation:
+        """At the latest point, from one smooth combination of the rows of each group."""
+        objective, limits, space = self.objective, self.limits, self.space
+        values, metric = objective.values * limits.is_limited, self.residual_metric
+        size = np.maximum(abs(point.control), SHARE_OF_LARGEST * space.spread_fields(point.sizes))
+        jacobian.fetch(limits.is_number)
+        # Equal weights may cancel, as they do in a slope or in a deviation from the mean.
+        weights = np.where(limits.is_number, 1.0, 1 + limits.space.wave(0))
+        weights[~limits.is_limited] = 0
+        schur, reach, terms = np.zeros((3, limits.groups))
+        magnitude = (
+            space.magnitude(point.control, metric.box.upper - metric.box.lower) * metric.free
+        )
+        squares, totals = limits.sums(weights**2), limits.sums(weights)
+        for group in np.flatnonzero(totals):
+            normal = jacobian.transposed(weights * (limits.group == group))
+            schur[group] = space.dot(normal, metric.solve(normal, metric.free)) / squares[group]
+            reach[group] = space.dot(np.abs(normal), magnitude) / np.sqrt(squares[group])
+            terms[group] = space.dot(np.abs(normal), size) / totals[group]
+
+        typical = np.maximum(limits.largest(values), terms)[limits.group]
+        is_small = np.abs(limits.nearest(values)) < SHARE_OF_LARGEST * typical
+        each = terms[limits.group]
+        if limits.any(is_small & limits.is_limited & ~limits.is_number):
+            # Such a limit says nothing of the entry's size.
+            slopes = objective.tangent(size * (3 + space.noise()) / 4)
+            each = each if slopes is None else np.where(limits.is_number, each, np.abs(slopes))
+        objective.gradient()  # the result shows the tape's latest adjoint
+        return Linearisation(jacobian, schur, reach, each * limits.is_limited)

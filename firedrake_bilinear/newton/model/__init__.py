@@ -1,1 +1,0 @@
-"""Minimising the quadratic model of J within the bounds."""

@@ -1,0 +1,208 @@
+"""The default globalisation: hold the merit function's change against the model's prediction.
+
+Their quotient is the reduction ratio. It decides on the trial, on the Levenberg-Marquardt
+regularisation λ, and on the radius of the trust region.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.errors import EvaluationError
+
+from .problem import ROUNDING, Problem
+from .state import Ending, Point, State, Status, Step, Verdict
+from .trust_region import RadiusRule
+
+# Accepting a trial
+
+#: Armijo's share of the predicted decrease.
+SUFFICIENT_DECREASE = 1e-4
+#: Cancellation or quadrature can hide these shares of J, and of its decrease so far.
+HIDDEN_IN_VALUE, HIDDEN_IN_DECREASE = 1e-10, 1e-7
+#: Where the merit function cannot decide, the residual must fall to this share.
+CONTRACTION = 0.5
+#: The limits on the length of the one backtracking step.
+SHORTEST, LONGEST = 0.1, 0.5
+
+# The reduction ratio
+
+#: A prediction is compared with the change only from this many roundings on.
+RESOLVED = 10
+UNSUCCESSFUL, SUCCESSFUL, VERY_SUCCESSFUL = 0.25, 0.75, 0.95
+#: This close to 1 it shows that the model is accurate, and worth solving well.
+ACCURATE = 0.03
+
+# What follows from it
+
+#: The factors on λ after each kind of step.
+AFTER_UNSUCCESSFUL, AFTER_SUCCESSFUL, AFTER_VERY_SUCCESSFUL = 2, 1 / 4, 1 / 100
+#: After a failure λ also covers this share of the curvature that the model lacked, which is
+#: believed up to the second number times what the model had.
+LACKING_SHARE, MOST_LACKING = 0.3, 10
+
+# Giving up
+
+MAX_REJECTIONS = 40
+#: Tiny steps in a row on which J contradicts its model, before the cause is taken to be noise.
+MAX_NOISY_TRIALS = 6
+#: Relative to the control, a smooth J obeys its model on the first step, and ignores the second.
+TINY_STEP, VANISHING_STEP = 1e-3, 1e-9
+
+#: The adjoint gets this share of the tolerance, within these limits on its relative error.
+ADJOINT_SHARE, TIGHTEST_ADJOINT, LOOSEST_ADJOINT = 1e-3, 1e-15, 1e-11
+
+
+class Trial(NamedTuple):
+    """An evaluation along a step. ``point`` is ``None`` unless it is acceptable."""
+
+    point: Point | None
+    change: float  # of the merit function; infinite if the model failed
+    penalties: float = 0.0  # its penalty terms before and after, together
+    failure: EvaluationError | None = None
+
+
+class RatioTest:
+    def __init__(self, problem: Problem, has_move_limit: bool) -> None:
+        self._problem, self._space = problem, problem.space
+        self._radius = RadiusRule(problem.objective, has_move_limit)
+
+    def judge(self, point: Point, step: Step, state: State) -> tuple[Point | Verdict | None, State]:
+        problem, rounding = self._problem, self._problem.rounding(point, state)
+        self._set_accuracy(point)
+        if step.status is Status.ESCAPE:
+            evaluation = problem.evaluate(step.control)
+            return problem.differentiate(evaluation, step.multipliers, point, state), state
+        if step.status is Status.UNBOUNDED:
+            radius = self._radius.first(point.control, step.control - point.control)
+            return self._reject(replace(state, radius=radius))
+        if step.predicted > rounding:  # the model was too hard to minimise
+            raised = max(AFTER_UNSUCCESSFUL * state.regularisation, 1.0)
+            return self._reject(replace(state, regularisation=raised))
+
+        # a. The reduction ratio.
+        trial = self._try(point, step, 1.0, state)
+        is_resolved = step.predicted < -RESOLVED * rounding
+        ratio = trial.change / step.predicted if is_resolved else 1.0 if trial.point else -math.inf
+
+        # b. The regularisation and the radius.
+        length = self._relative_length(step.control - point.control, state)
+        state = replace(
+            self._adapted(state, point, step, trial, ratio),
+            is_model_accurate=abs(ratio - 1) < ACCURATE,
+            noisy_trials=_noisy_trials(state, trial, ratio if is_resolved else None, length),
+        )
+
+        # c. The trial, or a shorter one.
+        if not trial.point and step.slope < 0:
+            lowest = -step.slope / (2 * (trial.change - step.slope))  # of the parabola
+            trial = self._try(point, step, min(max(lowest, SHORTEST), LONGEST), state)
+        if new := trial.point:
+            if new.residual <= max(CONTRACTION * state.least_residual, new.goal):
+                state = replace(state, least_residual=new.residual, noisy_trials=0)
+            if state.noisy_trials <= MAX_NOISY_TRIALS:
+                return new, replace(state, rejections=0)
+            problem.objective.restore()
+        is_hopeless = length <= VANISHING_STEP or state.noisy_trials >= MAX_NOISY_TRIALS
+        return self._reject(state, is_hopeless, trial.failure)
+
+    def _try(self, point: Point, step: Step, length: float, state: State) -> Trial:
+        """Evaluate ``length`` along the step, and go back unless that is acceptable."""
+        problem, u, multipliers = self._problem, step.control, step.multipliers
+        if length < 1:
+            u = problem.objective.box.project(point.control + length * (u - point.control))
+            if point.dual and multipliers is not None:
+                multipliers = length * multipliers + (1 - length) * point.dual.multipliers
+        predicted = length * min(step.predicted, 0.0)
+        enough = SUFFICIENT_DECREASE * predicted + problem.rounding(point, state)
+        try:
+            evaluation = problem.evaluate(u)
+            before, after = problem.penalty(point, state), problem.penalty(evaluation, state)
+            rise = evaluation.cost - point.cost
+            trial = Trial(None, rise + after - before, before + after)
+            decisive = self._decisive_residual(point, state, trial, rise, predicted)
+            if trial.change <= enough or decisive:
+                new = problem.differentiate(evaluation, multipliers, point, state)
+                if new.residual <= decisive:
+                    return trial._replace(point=new, change=min(trial.change, predicted))
+                if trial.change <= enough:
+                    return trial._replace(point=new)
+        except EvaluationError as failure:
+            trial = Trial(None, math.inf, failure=failure)
+        problem.objective.restore()
+        return trial
+
+    def _decisive_residual(
+        self, point: Point, state: State, trial: Trial, rise: float, predicted: float
+    ) -> float:
+        """The residual at which a trial is accepted whatever the merit function says, or zero."""
+        if trial.penalties and rise <= trial.penalties:  # it may be the Maratos effect
+            return CONTRACTION * state.least_residual
+        decrease = max(state.first_cost - point.cost, 0.0)
+        hidden = HIDDEN_IN_VALUE * abs(point.cost) + HIDDEN_IN_DECREASE * decrease
+        return CONTRACTION * point.residual if max(trial.change, -predicted) <= hidden else 0.0
+
+    def _adapted(self, state: State, point: Point, step: Step, trial: Trial, ratio: float) -> State:
+        s, regularisation = step.control - point.control, state.regularisation
+        if ratio < UNSUCCESSFUL:
+            # λ would slow the convex directions too, and cannot resist what a constraint forces.
+            if step.status is Status.BOUNDARY or not step.is_convex or trial.penalties > 0:
+                return replace(state, radius=self._radius.narrowed(state.radius, point.control, s))
+            size = self._space.dot(s, self._problem.metric.apply(s))
+            believable = MOST_LACKING * (regularisation * size + abs(step.slope))
+            lacking = min(2 * (trial.change - step.predicted), believable) / (size or 1.0)
+            raised = max(AFTER_UNSUCCESSFUL * regularisation, LACKING_SHARE * lacking)
+            return replace(state, regularisation=raised)
+        if ratio <= SUCCESSFUL:
+            return state
+        regularisation *= AFTER_VERY_SUCCESSFUL if ratio > VERY_SUCCESSFUL else AFTER_SUCCESSFUL
+        return replace(
+            state,
+            regularisation=regularisation,
+            radius=self._radius.widened(state.radius, s, step.is_convex),
+        )
+
+    def _relative_length(self, s: Array, state: State) -> float:
+        size = self._space.norm(self._space.spread_fields(state.sizes))
+        return self._space.norm(s) / (size or state.first_residual or 1.0)
+
+    def _reject(
+        self, state: State, is_hopeless: bool = False, failure: EvaluationError | None = None
+    ) -> tuple[Verdict | None, State]:
+        if not is_hopeless and state.rejections < MAX_REJECTIONS:
+            return None, replace(state, rejections=state.rejections + 1)
+        if failure is not None:
+            return Verdict(Ending.STALLED, _NO_VALUE.format(failure)), state
+        fault = self._problem.objective.functional.find_wrong_derivative()
+        return Verdict(Ending.STALLED, fault or _NOISE), state
+
+    def _set_accuracy(self, point: Point) -> None:
+        """Ask of the tape only the digits that the tolerance can use."""
+        problem, norm = self._problem, self._space.norm
+        size = norm(point.control) + norm(point.gradient / problem.residual_metric.nu)
+        needed = max(ADJOINT_SHARE * point.tolerance / (size or 1.0), TIGHTEST_ADJOINT)
+        problem.objective.functional.set_accuracy(
+            state=min(needed, ROUNDING), adjoint=min(needed, LOOSEST_ADJOINT)
+        )
+
+
+def _noisy_trials(state: State, trial: Trial, ratio: float | None, length: float) -> int:
+    """The count after ``trial``. There is no ``ratio`` if rounding hides the prediction."""
+    if ratio is not None and abs(ratio - 1) < 1 - UNSUCCESSFUL:
+        return 0
+    is_noisy = math.isfinite(trial.change) and (length <= TINY_STEP or ratio is None)
+    return state.noisy_trials + is_noisy
+
+
+_NOISE = (
+    "the residual has reached its noise floor: the functional and its derivative no longer agree "
+    "on a way down. Tighten the tolerances of the model's solvers, or raise 'tolerance'. "
+    "If the residual is large, run check_tape: the model may not be smooth"
+)
+_NO_VALUE = (
+    "the model fails at every trial point near the last control ({}). "
+    "Choose bounds within which it can be solved"
+)

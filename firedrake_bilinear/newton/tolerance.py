@@ -1,0 +1,85 @@
+"""The tolerance on the residual, whatever the units of the control, of J and of the domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.controls.space import ControlSpace
+
+from .state import Ending, Iterate, Point, Verdict
+
+#: A control whose norm lies in this range, on a unit domain, meets the tolerance in its own units.
+ORDER_ONE = (0.1, 100.0)
+#: Outside it the tolerance is relative, and as such lies within these limits.
+TIGHTEST_RATIO, LOOSEST_RATIO = 1e-10, 1e-8
+#: The least size of a control: these shares of its largest so far, and of one that would double J.
+SHARE_OF_LARGEST, SHARE_OF_VALUE = 1e-3, 1e-6
+LEAST_TIGHTENING = 1e-2
+
+
+def within_tolerance(now: Iterate, previous: Point | None) -> Verdict | None:
+    """The default stopping rule."""
+    if now.point.residual <= now.point.tolerance:
+        return Verdict(Ending.CONVERGED, "the residual is within the tolerance")
+    if now.point.residual <= now.point.goal:
+        return Verdict(Ending.CONVERGED, "the residual has fallen by relative_tolerance")
+    return None
+
+
+class Tolerance:
+    """``absolute`` holds as it stands for a control of order one, and otherwise as a ratio.
+
+    The ``relative`` one is of the first residual, for users who stop early on purpose. If it
+    ``follows_level``, it is tighter where the metric proves too stiff, and flatters the residual.
+    """
+
+    def __init__(
+        self, space: ControlSpace, absolute: float, relative: float, follows_level: bool
+    ) -> None:
+        self._follows_level = follows_level
+        self._space, self.absolute, self.relative = space, absolute, relative
+
+    def tightening(self, level: float) -> float:
+        """Where H is ``level`` times the metric."""
+        return min(max(level, LEAST_TIGHTENING), 1.0) if self._follows_level else 1.0
+
+    def sizes(self, u: Array, earlier: Sequence[float]) -> tuple[float, ...]:
+        """The root mean square of each field, or that of an earlier iterate if it was larger."""
+        return tuple(np.maximum(self._root_mean_squares(u), earlier or 0.0).tolist())
+
+    def at(
+        self, u: Array, value: float, step: Array, tikhonov: Sequence[float], sizes: Sequence[float]
+    ) -> float:
+        """The norm that the gradient step ``step`` from ``u`` must not exceed."""
+        space, given = self._space, self.absolute
+        # On a small domain every L² norm is small, and the tolerance must not come for free.
+        plain = given * min(1.0, math.sqrt(space.volume))
+        norms = self._units(u, value, np.asarray(tikhonov), np.asarray(sizes)) * math.sqrt(
+            space.volume
+        )
+        # A tolerance that is tighter, or looser, than the default may allow for the units already.
+        small = np.minimum(plain, max(given, TIGHTEST_RATIO) * norms)
+        large = np.maximum(plain, min(given, LOOSEST_RATIO) * norms)
+        least, most = (plain / given * limit for limit in ORDER_ONE)
+        allowed = np.where(norms < least, small, np.where(norms > most, large, plain))
+        squares = space.sum_by_field(space.mass * step**2)
+        if not squares.any() or np.ptp(allowed) == 0 or not allowed.all():
+            return float(allowed.min())
+        return math.sqrt(squares.sum() / np.sum(squares / allowed**2))
+
+    def _root_mean_squares(self, u: Array) -> Array:
+        return np.sqrt(self._space.sum_by_field(self._space.mass * u**2) / self._space.volumes)
+
+    def _units(self, u: Array, value: float, nu: Array, sizes: Array) -> Array:
+        """The typical value of each field."""
+        space, volumes, own = self._space, self._space.volumes, self._root_mean_squares(u)
+        # A field that costs little beside the others need not have digits of its own.
+        shared = np.sqrt(np.sum(nu * volumes * own**2) / (nu * space.volume))
+        # A control that is zero has a size only through where it has been, and through J.
+        floors = SHARE_OF_LARGEST * sizes
+        unseen = SHARE_OF_VALUE * np.sqrt(abs(value) / (nu * space.volume))
+        return np.maximum.reduce([own, np.minimum(shared, own.max()), floors, unseen])

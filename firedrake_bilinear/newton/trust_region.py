@@ -1,0 +1,81 @@
+"""The trust region: a box around the iterate, with a radius for each field.
+
+There is none until a model has negative curvature, or a constraint forces a step that fails.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.space import NO_LIMIT
+
+from .objective import Objective
+
+#: The radius after a failure, as a share of the step, and after a success, as a multiple of it.
+NARROWER, WIDER = 0.4, 2.0
+#: A layout has many minima, and long steps along negative curvature end in a poor one. Such a step
+#: may move a field by this share of its bounds' width, as a root mean square.
+MOVE_LIMIT = 0.1
+
+Radius = tuple[float, ...]
+
+
+def trust_box(objective: Objective, u: Array, radius: Radius | None) -> Box:
+    """The part of the bounds that is within ``radius`` of ``u``."""
+    bounds = objective.box
+    if radius is None:
+        return bounds
+    reach = objective.space.spread_fields(radius)
+    lower, upper = np.maximum(bounds.lower, u - reach), np.minimum(bounds.upper, u + reach)
+    return Box(lower, upper, bounds.l1_weight)
+
+
+def is_binding(objective: Objective, x: Array, box: Box) -> bool:
+    """Whether ``x`` lies on a face of ``box`` that is not a bound."""
+    is_low = (x == box.lower) & (x > objective.box.lower)
+    return objective.space.any(is_low | ((x == box.upper) & (x < objective.box.upper)))
+
+
+class RadiusRule:
+    """How the radius follows the steps."""
+
+    def __init__(self, objective: Objective, has_move_limit: bool) -> None:
+        self._space, self._bounds = objective.space, objective.box
+        widths = self._space.max_by_field(self._bounds.upper - self._bounds.lower)
+        share = MOVE_LIMIT if has_move_limit else 1.0
+        self._move_limits = np.where(widths < NO_LIMIT / 2, share * widths, np.inf)
+
+    def first(self, u: Array, s: Array) -> Radius:
+        """For following negative curvature from ``u``. The model was convex along ``s``."""
+        return _radius(
+            np.minimum(self._move_limits, self._sizes(np.maximum(abs(u), WIDER * abs(s))))
+        )
+
+    def narrowed(self, radius: Radius | None, u: Array, s: Array) -> Radius:
+        """After the step ``s`` has failed. A new region has the proportions of the fields."""
+        shape = np.array(radius or self._sizes(np.maximum(abs(u), abs(u + s))))
+        reach = self._space.max_by_field(abs(s)) / np.where(shape > 0, shape, 1.0)
+        return _radius(NARROWER * (reach.max() or 1.0) * shape)
+
+    def widened(self, radius: Radius | None, s: Array, is_convex: bool) -> Radius | None:
+        """After the step ``s`` has succeeded. Only the fields that have used their radius gain."""
+        if radius is None:
+            return None
+        space = self._space
+        wider = np.maximum(radius, WIDER * space.max_by_field(abs(s)))
+        if is_convex:
+            return _radius(wider)
+        # The fewer nodes move, the further each may go.
+        mean = np.sqrt(space.sum_by_field(space.mass * s**2) / space.sum_by_field(space.mass))
+        with np.errstate(all="ignore"):
+            return _radius(np.fmin(wider, self._move_limits / mean * radius))
+
+    def _sizes(self, u: Array) -> Array:
+        width = self._bounds.upper - self._bounds.lower
+        return self._space.max_by_field(self._space.magnitude(u, width))
+
+
+def _radius(values: Array) -> Radius:
+    return tuple(values.tolist())

@@ -1,0 +1,176 @@
+"""Choosing the metric of a run: from the parameters, from the user, or from the tape."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from firedrake_bilinear.arrays import Array, is_real
+from firedrake_bilinear.controls.elements import is_linear
+from firedrake_bilinear.controls.metric.assembled import AssembledMetric, Indefinite
+from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.controls.metric.diagonal import DiagonalMetric
+from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetric
+from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
+from firedrake_bilinear.newton.bounds.quasi_newton import Pair, QuasiNewton
+from firedrake_bilinear.newton.bounds.subproblem import FEW_ACTIONS
+from firedrake_bilinear.newton.curvature.metric_search import (
+    definite,
+    rough_ratios,
+    with_estimated_mass,
+)
+from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
+from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.newton.state import LowRank
+from firedrake_bilinear.tape import UNSUPPORTED
+
+from .parameters import Parameters
+
+#: The share of the memory budget for past Hessian actions, and the vectors that each one takes.
+MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
+#: The gradients of constrained nodes get as much again.
+VECTORS_PER_ROW = 4
+MAX_RANK = 100
+#: Where the curvatures spread further, J has no floor to measure the residual by.
+ILL_POSED = 1e3
+
+
+@dataclass
+class Estimates:
+    """The numbers in a metric that Hessian actions gave. A checkpoint keeps them.
+
+    Those of another ``kind`` of metric are of no use.
+    """
+
+    kind: str = ""
+    tikhonov: list[float] = field(default_factory=list)  # ν or σ, for each field
+    spread: float = 1.0  # the largest curvature over ν
+    scales: list[float] = field(default_factory=list)  # of a given metric, for each control
+
+
+@dataclass(frozen=True)
+class Metrics:
+    steps: Metric
+    residual: Metric
+    estimates: Estimates
+    #: What the Hessian actions for the estimates have shown besides.
+    preconditioner: LowRank
+    #: The directions of H, and the rows of A, for which the memory budget has room.
+    rank: int
+    rows: int
+
+
+def choose_metrics(
+    objective: Objective, settings: Parameters, given: Sequence[GivenBlock], known: Estimates | None
+) -> Metrics:
+    size = objective.space.comm.allreduce(objective.space.size, MPI.MAX)
+    room = MEMORY_SHARE * settings.memory_budget * 2**20 / (8 * size)
+    rank = int(np.clip(room / VECTORS_PER_DIRECTION, FEW_ACTIONS, MAX_RANK))
+    choice = _Choice(objective, known or Estimates())
+    steps = residual = choice.metric(settings, given)
+    if (spread := choice.estimates.spread) >= ILL_POSED:
+        # Where the curvature has no floor, the gradient can only be small beside the largest.
+        residual = DiagonalMetric(steps.space, steps.box, [spread * nu for nu in steps.tikhonov])
+        residual.description = "the mass times the largest curvature, for J has no regulariser"
+    preconditioner = QuasiNewton(steps, rank, residual is not steps, LowRank(), 0.0)
+    preconditioner.update(choice.pairs)
+    rows = int(room / VECTORS_PER_ROW)
+    return Metrics(steps, residual, choice.estimates, preconditioner.known, rank, rows)
+
+
+class _Choice:
+    """Builds a metric, from the ``known`` estimates if they are of its kind."""
+
+    def __init__(self, objective: Objective, known: Estimates) -> None:
+        self._objective, self._space, self._known = objective, objective.space, known
+        self.estimates = Estimates()
+        self.pairs: list[Pair] = []
+
+    def metric(self, settings: Parameters, given: Sequence[GivenBlock]) -> Metric:
+        space, objective = self._space, self._objective
+        if settings.tikhonov:
+            self.estimates.tikhonov = [settings.tikhonov[field.control] for field in space.fields]
+            return DiagonalMetric(space, objective.box, self.estimates.tikhonov)
+        regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()
+        if given:
+            return self._from_user(given, regulariser)
+        is_lumpable = not space.any(not all(is_linear(field.space) for field in space.fields))
+        if regulariser and regulariser.has_matrix and (regulariser.is_stiff or not is_lumpable):
+            with suppress(Indefinite, *UNSUPPORTED):  # the diagonal metric is slower, but as right
+                return self._from_tape(regulariser)
+        has_fields = space.any(not all(is_real(field.space) for field in space.fields))
+        has_floor = not regulariser or regulariser.exists or not has_fields
+        return self._diagonal("diagonal" if has_floor else "unregularised")
+
+    def _diagonal(self, kind: str) -> Metric:
+        tikhonov, spread = self._known.tikhonov, self._known.spread
+        if self._known.kind != kind:
+            tikhonov, spread = estimate_tikhonov(self._objective)
+        self.estimates.kind, self.estimates.tikhonov = kind, tikhonov
+        self.estimates.spread = spread if kind == "unregularised" else 1.0
+        return DiagonalMetric(self._space, self._objective.box, tikhonov)
+
+    def _assembled(self, kind: str, rows: Any, description: str, reassemble: Any = None) -> Metric:
+        def build(sigma: list[float]) -> Metric:
+            box, work = self._objective.box, self._objective.functional.work
+            return AssembledMetric(self._space, box, sigma, rows, description, work, reassemble)
+
+        if self._known.kind == kind:
+            metric = definite(build, np.array(self._known.tikhonov))
+        else:
+            metric, self.pairs = with_estimated_mass(self._objective, rows, build)
+        self.estimates.kind, self.estimates.tikhonov = kind, metric.tikhonov
+        return metric
+
+    def _from_tape(self, regulariser: Any) -> Metric:
+        rows = partial(_taped_rows, self._objective, regulariser)
+        description = "the regulariser's Hessian, read from the tape, plus a multiple of the mass"
+        return self._assembled("taped", rows(), description, rows if regulariser.varies else None)
+
+    def _from_user(self, given: Sequence[GivenBlock], regulariser: Any) -> Metric:
+        """Only the shape of a given metric counts. Its size is taken from the Hessian."""
+        space, objective, others = self._space, self._objective, np.ones(self._space.size)
+
+        def apply(v: Array) -> Array:
+            dual = np.zeros(space.size)
+            for block in given:
+                dual[block.entries] = block.multiply(v[block.entries])
+            return space.riesz(dual)
+
+        scales = self.estimates.scales = self._known.scales or rough_ratios(objective, apply)
+        for block in given:
+            block.scale, others[block.entries] = scales[block.control], 0
+        parts = [block.scale * block.rows for block in given if block.rows is not None]
+        if len(given) < len(space.spaces) and regulariser and regulariser.has_matrix:
+            keep = on_the_diagonal(sparse.diags_array(others, format="csr"), space.comm)
+            taped, keep = (
+                petsc_matrix(rows, space.size, space.comm)
+                for rows in (_taped_rows(objective, regulariser), keep)
+            )
+            parts.append(owned_rows(taped.ptap(keep)))
+        description = "the given one, scaled to the Hessian"
+        try:
+            if parts:
+                with_mass = f"{description}, plus a multiple of the mass"
+                metric = self._assembled("given", reduce(operator.add, parts), with_mass)
+            else:
+                metric = self._diagonal("diagonal")
+        except Indefinite as error:
+            raise InputError("The metric is not positive definite.") from error
+        matrix_free = [block for block in given if block.rows is None]
+        return MatrixFreeMetric(metric, matrix_free, description) if matrix_free else metric
+
+
+def _taped_rows(objective: Objective, regulariser: Any) -> Any:
+    space = objective.space
+    entries = [space.entries_of(control) for control in range(len(space.spaces))]
+    return objective.sign * space.widened(regulariser.matrix(entries, space.size))

@@ -1,0 +1,1 @@
+"""Holding the tape against the model, run again at the result."""
