@@ -275,8 +275,8 @@ def stock_residual(rf, control, nu, lower=-np.inf, upper=np.inf, measure=dx):
 
 def dense_hessian(rf, control):
     with stop_annotating():
-        rf = FastReducedFunctional(rf)  # the stock tape takes fifty times as long for each column
         rf(control)
+        rf = FastReducedFunctional(rf)  # the stock tape takes fifty times as long for each column
         V = control.function_space()
         return np.array([entries(rf.hessian(Function(V, val=e))) for e in np.eye(V.dim())])
 

@@ -221,7 +221,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._metrics = choose_metrics(objective, settings, self._given_metrics, known)
             method = method_for(objective, self._metrics, settings)
             history = saved.history if saved else earlier.history if earlier else []
-            state = saved.state if saved else State(preconditioner=self._metrics.preconditioner)
+            state = saved.state if saved else State()
+            if known != self._metrics.estimates:  # a preconditioner belongs to its metric
+                state = replace(state, preconditioner=self._metrics.preconditioner)
             point, state = starting_state(method.problem, state, [r.residual for r in history])
         except EvaluationError as error:
             self._failure = without_a_start(objective, u, error)

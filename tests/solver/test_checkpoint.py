@@ -119,6 +119,16 @@ def test_a_resumed_run_takes_the_same_path(solve, tmp_path):
     assert_close(resumed.control, whole.control, 1e-6)
 
 
+@pytest.mark.parametrize("tikhonov", [1e-6, 0.1, None])
+def test_a_run_resumes_in_another_metric(tikhonov, tmp_path):
+    def solve(nu, **options):
+        return semismooth_newton(models.example(8, 1e-3), -1.9, 100, {"tikhonov": nu}, **options)
+
+    solve(1e-3, checkpoint=tmp_path / "run.h5", callback=stop_at(2))
+    resumed = solve(tikhonov, checkpoint=tmp_path / "run.h5")
+    assert resumed.objective == pytest.approx(solve(1e-3).objective, rel=1e-9)
+
+
 def test_a_version_3_file_resumes_with_its_state(tmp_path):
     """It holds iterate 3 of the heat sink, with a radius, a multiplier and a preconditioner."""
     path, seen = shutil.copy(FIXTURE.with_name("checkpoint_v3.h5"), tmp_path / "run.h5"), []

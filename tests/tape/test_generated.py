@@ -279,7 +279,7 @@ FIRST, COUNT = (
 
 
 #: Seeds that a long run has found hard.
-HARD = {380, 1662, 2265, 2734, 2961}
+HARD = {380, 1662, 2265, 2734, 2961, 5365, 5649}
 
 
 @pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *HARD}))
