@@ -77,12 +77,6 @@ class Team:
         """For work of each member alone, which may take any time. What one raises, all raise."""
         return together(self.members, math.inf)
 
-    def led(self, action: Callable[[], T]) -> T:
-        """Let the first member alone run ``action``, and give all its result."""
-        with self.apart():
-            outcome = action() if self.is_leader else None
-        return self.members.bcast(outcome)
-
     def require_alike(self, name: str, vector: Any) -> None:
         """Members that differ in this would go their own ways, each to another control."""
         if self.members.size == 1 or not self.shares_controls:

@@ -42,7 +42,6 @@ class Dual:
     tolerances: Array  # the violation that each entry is allowed
     violations: Array
     violation: float  # the largest, in the constraints' own units
-    is_feasible: bool
     linearisation: Linearisation
 
 

@@ -109,9 +109,7 @@ class ConstrainedProblem:
             tolerance=tolerance,
             # Stopping early on purpose is no reason to break a constraint.
             goal=max(point.goal, tolerance) if is_feasible else tolerance,
-            dual=Dual(
-                multipliers, allowed, violation, limits.max(violation), is_feasible, linearisation
-            ),
+            dual=Dual(multipliers, allowed, violation, limits.max(violation), linearisation),
         )
 
     def _linearised(self, point: Point, jacobian: Jacobian) -> Linearisation:
