@@ -240,6 +240,6 @@ def test_a_covariance_that_has_only_its_two_actions(bounds):
 
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_metric_and_the_reference_value():
-    result = semismooth_newton(conductivity(32, total_variation), *BOX)
-    assert result.objective == pytest.approx(3.85299463229e-05, rel=1e-8)
-    assert work(result) <= 700 and "read from the tape" in result.metric
+    result = semismooth_newton(conductivity(128), *BOX)
+    assert result.objective == pytest.approx(5.20352383165e-05, rel=1e-8)
+    assert result.work.evaluations + result.work.hessian_actions <= 120

@@ -38,7 +38,7 @@ def test_the_referee_measures_the_solvers_own_residual():
 
 
 @pytest.mark.parametrize(
-    "name, method", [("budget", peers.augmented_lagrangian), ("bounded-conductivity", peers.lbfgsb)]
+    "name, method", [("energy", peers.augmented_lagrangian), ("bounded-conductivity", peers.lbfgsb)]
 )
 def test_a_peer_in_a_chase_reaches_this_solvers_value(name, method):
     _, optimum = worker.ours(name, 8)

@@ -3,7 +3,7 @@
 import warnings
 
 import pytest
-from firedrake import ConvergenceError, Function
+from firedrake import ConvergenceError
 from judge import assert_is_a_minimum, assert_is_the_model
 from models import smooth
 from programs import REFUSED, RIGHT
@@ -38,15 +38,14 @@ def test_a_program_is_refused_every_time(name):
             attempt(rf)
 
 
-def assert_never_silently_wrong(rf, model, parameters, start=None):
+def assert_never_silently_wrong(rf, model, parameters):
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = semismooth_newton(rf, 0.1, 3, parameters, start=start)
+            result = semismooth_newton(rf, 0.1, 3, parameters)
     except InputError as error:
         assert len(str(error).split()) > 12  # a cause and a cure
     except NotConvergedError as error:
-        is_known = "dropped" in model.__name__ and "fails at the starting control" in str(error)
-        assert is_known or "the derivative is wrong at" in str(error)
+        assert "fails at the starting control" in str(error) and "dropped" in model.__name__
     else:
         if not result.doubts:
             assert_is_a_minimum(result, model, 0.1, 3)
@@ -54,15 +53,8 @@ def assert_never_silently_wrong(rf, model, parameters, start=None):
 
 @pytest.mark.parametrize("name", [*RIGHT, *REFUSED])
 def test_the_stock_path_is_never_silently_wrong(name):
-    """Its sweeps are slow, so it starts at the minimum. A wrong derivative would leave that."""
-    model, start = {**RIGHT, **REFUSED}[name], None
-    minimum = name in RIGHT and semismooth_newton(model.tape(), 0.1, 3, QUIET).control
-    rf = model.tape()
-    if name in RIGHT:
-        start = Function(rf.controls[0].control.function_space())
-        for part, source in zip(start.dat, minimum.dat, strict=True):
-            part.data[:] = source.data_ro
-    assert_never_silently_wrong(rf, model, {**QUIET, "fast_tape": False, "tikhonov": 0.02}, start)
+    model = {**RIGHT, **REFUSED}[name]
+    assert_never_silently_wrong(model.tape(), model, {**QUIET, "fast_tape": False})
 
 
 @pytest.mark.parametrize("name", [name for name in (*RIGHT, *REFUSED) if "mesh_moved" not in name])

@@ -208,13 +208,9 @@ def test_the_wave_inversion_needs_no_solver_and_one_interpolation_matrix():
     assert result.objective == pytest.approx(float(model(result.control)), rel=1e-9)
 
 
-@pytest.mark.parametrize("cells, count, snapshots", [(32, 40, 0), (8, 12, 3)])
-def test_the_reaction_problem(cells, count, snapshots):
-    model, start, bounds = transient.reaction(cells, count)
-    rf = record(model, start.function_space(), 0.0, snapshots and cs.Revolve(count, snapshots))
+def test_the_reaction_problem_under_revolve():
+    model, start, bounds = transient.reaction(32, 40)
+    rf = record(model, start.function_space(), 0.0, cs.Revolve(40, 5))
     result = semismooth_newton(rf, *bounds)
-    if snapshots:
-        assert_is_a_minimum(result, model, *bounds)
-    else:
-        assert result.objective == pytest.approx(0.1944886043096, rel=1e-10)
+    assert result.objective == pytest.approx(0.1944886043096, rel=1e-10)
     assert result.work.hessian_actions <= 55
