@@ -107,6 +107,8 @@ def test_a_missing_datum_is_not_blamed_on_the_tape(fast):
 @pytest.mark.parametrize("fast", [True, False])
 def test_a_solve_leaves_no_cycle_that_keeps_the_tape_alive(fast):
     """Each rank collects cycles in its own time, and Firedrake hangs if only some keep a tape."""
+    # Compiling a kernel leaves cycles of Firedrake's own.
+    semismooth_newton(models.example(4), -1, 1, {"fast_tape": fast})
     with set_working_tape(Tape()):
         rf = models.example(4)
     node = weakref.ref(rf.tape.get_blocks()[-1].get_dependencies()[0])
