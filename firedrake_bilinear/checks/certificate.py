@@ -12,8 +12,9 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.newton.bounds.quasi_newton import QuasiNewton
+from firedrake_bilinear.newton.curvature.saddle import split_nodes
 from firedrake_bilinear.newton.curvature.spectrum import smallest_eigenpair
-from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.problem import Problem, is_tikhonov
 from firedrake_bilinear.newton.state import Iterate, Point
 
 #: Curvature below this share of the largest cannot be told from zero.
@@ -58,8 +59,8 @@ class Certificate:
 
 
 def certify(problem: Problem, last: Iterate, residuals: Sequence[float]) -> Certificate:
-    objective, space, nu = problem.objective, problem.space, problem.residual_metric.nu
-    box, u, dual = objective.box, last.point.control, last.point.dual
+    objective, space = problem.objective, problem.space
+    u, dual = last.point.control, last.point.dual
     objective.functional.set_accuracy(hessian=1e-11)
     objective.start_at(u, dual.multipliers if dual else None)
     objective.verify_hessian()
@@ -67,13 +68,7 @@ def certify(problem: Problem, last: Iterate, residuals: Sequence[float]) -> Cert
     known = last.state.preconditioner
     preconditioner = QuasiNewton(problem.metric, len(known.values), False, known, 0.0)
     curvature_on = partial(_curvature, problem, at, preconditioner)
-    q = at.control - at.gradient / nu
-    # A node is degenerate if an error of this size in q could move it into another set.
-    error = space.spread_fields(space.max_by_field(np.abs(u - box.prox(q, nu))))
-    threshold = np.maximum(10 * error, 1e-8 * space.magnitude(u, box.upper - box.lower))
-    below, here, above = (box.sets(q + shift, nu) for shift in (-threshold, 0.0, threshold))
-    inactive = below.inactive & here.inactive & above.inactive
-    degenerate = ~inactive & (below.value != above.value)
+    inactive, degenerate, threshold = split_nodes(problem, at)
 
     curvature, accuracy, direction = curvature_on(inactive | degenerate)
     is_stationary = at.residual <= at.tolerance
@@ -123,8 +118,7 @@ def _curvature(
     problem: Problem, at: Point, preconditioner: QuasiNewton, nodes: Mask
 ) -> tuple[float, float, Array]:
     objective, restrict = problem.objective, problem.critical_subspace(at, nodes)
-    is_stiff = not problem.metric.is_diagonal or problem.metric is not problem.residual_metric
-    precondition = partial(preconditioner.solve, nodes=nodes) if is_stiff else None
+    precondition = None if is_tikhonov(problem) else partial(preconditioner.solve, nodes=nodes)
     ritz = smallest_eigenpair(objective, restrict, precondition)
     if ritz is None:
         return math.inf, 0.0, np.zeros(problem.space.size)

@@ -185,7 +185,7 @@ class ControlSpace:
         """The vector that has one value for each control."""
         return self.spread_fields([values[field.control] for field in self.fields])
 
-    def spread_fields(self, values: Sequence[float] | Array) -> Array:
+    def spread_fields(self, values: Sequence[float] | Array | Mask) -> Array:
         sizes = [field.entries.stop - field.entries.start for field in self.fields]
         return compact(np.repeat(np.asarray(values, dtype=float), np.array(sizes, dtype=int)))
 

@@ -28,23 +28,28 @@ class Method(NamedTuple):
     problem: Problem
     subproblem: Subproblem
     globalisation: Globalisation
-    #: Whether the run ends at an iterate, given the point before it.
-    stop: Callable[[Iterate, Point | None], Verdict | None]
+    #: Whether the run ends at an iterate, given the point before it, or the step off a saddle.
+    stop: Callable[[Iterate, Point | None], Verdict | Step | None]
+    #: That of the first trust region, if the first step has one.
+    radius: tuple[float, ...] | None = None
 
 
 def iterates(method: Method, point: Point, state: State) -> Iterator[Iterate]:
     """From ``point`` on. The last has a verdict, and repeats a point if no step could leave it."""
-    problem, subproblem, globalisation, stop = method
-    now = Iterate(point, state)
-    now = replace(now, verdict=stop(now, None))
+    problem, subproblem, globalisation, stop, _ = method
+    now, previous = Iterate(point, state), None
     while True:
-        # 1. Stop if the residual of the projection formula is small.
-        yield now
-        if now.verdict:
+        # 1. Stop if the residual of the projection formula is small, unless this is a saddle.
+        ending = stop(now, previous)
+        if isinstance(ending, Verdict):
+            yield replace(now, verdict=ending)
             return
+        yield now
 
         point, state, actions = now.point, subproblem.linearise(now.point, now.state), 0
         outcome: Point | Verdict | None = None
+        if ending:
+            outcome, state = globalisation.judge(point, ending, state)
         while outcome is None:
             # 2. Minimise the model.
             step, state = subproblem.solve(point, state)
@@ -54,33 +59,31 @@ def iterates(method: Method, point: Point, state: State) -> Iterator[Iterate]:
                 # 3. Test the step.
                 outcome, state = globalisation.judge(point, step, state)
                 actions += step.actions
+        if isinstance(outcome, Verdict):
+            yield replace(now, verdict=outcome)
+            return
 
         # 4. Move on.
-        if isinstance(outcome, Verdict):
-            now = replace(now, verdict=outcome)
-        else:
-            new, norm = problem.accept(outcome, state), problem.space.norm
-            state = replace(state, previous_residual=point.residual, sizes=new.sizes)
-            change = norm(new.control - point.control) / max(1, norm(new.control))
-            now = Iterate(new, state, change, actions)
-            now = replace(now, verdict=stop(now, point))
+        new, norm = problem.accept(outcome, state), problem.space.norm
+        state = replace(state, previous_residual=point.residual, sizes=new.sizes)
+        change = norm(new.control - point.control) / max(1, norm(new.control))
+        now, previous = Iterate(new, state, change, actions), point
 
 
-def starting_state(
-    problem: Problem, state: State, residuals: Sequence[float]
-) -> tuple[Point, State]:
+def starting_state(method: Method, state: State, residuals: Sequence[float]) -> tuple[Point, State]:
     """The point at which the tape stands. ``residuals`` are those of the iterates up to it, if any.
 
     A ``state`` that has been through an iterate stays as it is, unless the residual shows that the
     bounds or the limits have changed since.
     """
-    point = problem.start(replace(state, first_residual=residuals[0] if residuals else 0.0))
+    point = method.problem.start(replace(state, first_residual=residuals[0] if residuals else 0.0))
     if state.sizes:
         if math.isclose(point.residual, residuals[-1], rel_tol=0.1, abs_tol=point.tolerance):
             return point, state
         state = State(preconditioner=state.preconditioner)
     return point, replace(
         state,
+        radius=method.radius,
         first_cost=point.cost,
         first_residual=residuals[0] if residuals else point.residual,
         previous_residual=point.residual,

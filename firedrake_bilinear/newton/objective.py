@@ -20,6 +20,10 @@ from firedrake_bilinear.tape import Functional
 DIFFERENCE_STEP = 1e-7
 
 
+def ignore(actions: int) -> None:
+    pass
+
+
 class Objective:
     """J, its gradient and its Hessian, in the lumped inner product. ``sign`` is −1 to maximise.
 
@@ -36,7 +40,8 @@ class Objective:
         self.functional, self.space, self.box, self.sign = functional, space, box, sign
         #: Why Hessian actions come from differences of derivatives, if they do.
         self.hessian_fault: str | None = functional.hessian_fault
-        self.on_action: Callable[[], None] | None = None
+        #: It hears of each Hessian action with a one, and of other long work with a zero.
+        self.on_progress: Callable[[int], None] = ignore
         self._arguments = space.functions(np.zeros(space.size))
         #: The accepted point, and the gradient there.
         self.centre = self.centre_gradient = np.zeros(0)
@@ -74,8 +79,7 @@ class Objective:
         return self._difference(direction, DIFFERENCE_STEP) if action is None else action
 
     def _exact_action(self, direction: Array, **options: Any) -> Array | None:
-        if self.on_action:
-            self.on_action()
+        self.on_progress(1)
         if self.hessian_fault is None:
             try:
                 return self._unwrap(
@@ -91,11 +95,11 @@ class Objective:
         self.centre, self.centre_gradient = self._point, gradient
         self._centre_value = self._value
 
-    def start_at(self, u: Array, multipliers: Array | None = None) -> tuple[float, Array]:
-        """Evaluate and accept ``u``, and return its cost and gradient."""
-        value, gradient = self.cost(u), self.gradient()
-        self.accept(gradient)
-        return value, gradient
+    def start_at(self, u: Array, multipliers: Array | None) -> float:
+        """Evaluate and accept ``u``, and return its cost. A Lagrangian has ``multipliers``."""
+        cost = self.cost(u)
+        self.accept(self.gradient())
+        return cost
 
     def verify_hessian(self) -> None:
         """Fall back on differences if they contradict the Hessian of Firedrake's own blocks."""
@@ -130,22 +134,27 @@ class Objective:
             finally:
                 self.restore()
 
-        return self._slope(change, direction, share)
+        return self._slope(change, direction, share, self._no_change())
 
     def _change(self) -> Array:
         """From the accepted point to the latest."""
         return self.gradient() - self.centre_gradient
 
-    def _slope(self, change: Callable[[Array], Array], direction: Array, share: float) -> Array:
+    def _no_change(self) -> Array:
+        return np.zeros(self.space.size)
+
+    def _slope(
+        self, change: Callable[[Array], Array], direction: Array, share: float, zero: Array
+    ) -> Array:
         """One-sided differences that stay within the bounds, forwards where they can."""
         u, space = self.centre, self.space
         largest = space.max(np.abs(direction) / space.magnitude(u, self.box.upper - self.box.lower))
         if largest == 0:
-            return 0 * change(u)
+            return zero
         length = share / largest
         step = length * direction
         forwards = self.box.project(u + step) == u + step
-        action: Any = 0.0
+        action = zero
         for sign, part in ((1, forwards), (-1, ~forwards)):
             if space.any(part & (step != 0)):
                 action = action + sign * change(self.box.project(u + sign * step * part)) / length

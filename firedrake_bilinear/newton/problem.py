@@ -54,6 +54,17 @@ class Problem(Protocol):
     def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
         """The orthogonal projection onto the steps that move only ``nodes``, and no constraint."""
 
+    def has_degenerate_constraints(self, point: Point) -> bool:
+        """Whether one is at its limit with no multiplier."""
+
+    def lagrangian_change(self, point: Point, trial: Evaluation) -> float:
+        """With the multipliers of ``point``. Infinite if a constraint that has none is broken."""
+
+
+def is_tikhonov(problem: Problem) -> bool:
+    """Whether the Hessian is taken to be ν times the mass, plus a compact operator."""
+    return problem.metric.is_diagonal and problem.metric is problem.residual_metric
+
 
 class BoundedProblem:
     """J and the L¹ cost, within the bounds."""
@@ -91,6 +102,12 @@ class BoundedProblem:
 
     def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
         return lambda v: v * nodes
+
+    def has_degenerate_constraints(self, point: Point) -> bool:
+        return False
+
+    def lagrangian_change(self, point: Point, trial: Evaluation) -> float:
+        return trial.cost - point.cost
 
     def measured(self, at: Evaluation, gradient: Array, state: State) -> Point:
         """Apply the projection formula, which gives the masks and the residual."""

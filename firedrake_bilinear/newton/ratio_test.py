@@ -13,8 +13,9 @@ from typing import NamedTuple
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
+from .noise import why_stalled
 from .problem import ROUNDING, Problem
-from .state import Ending, Point, State, Status, Step, Verdict
+from .state import Ending, LowRank, Point, State, Status, Step, Verdict
 from .trust_region import RadiusRule
 
 # Accepting a trial
@@ -25,8 +26,8 @@ SUFFICIENT_DECREASE = 1e-4
 HIDDEN_IN_VALUE, HIDDEN_IN_DECREASE = 1e-10, 1e-7
 #: Where the merit function cannot decide, the residual must fall to this share.
 CONTRACTION = 0.5
-#: The limits on the length of the one backtracking step.
-SHORTEST, LONGEST = 0.1, 0.5
+#: The least length of the one backtracking step.
+SHORTEST = 0.1
 
 # The reduction ratio
 
@@ -68,22 +69,28 @@ class Trial(NamedTuple):
 class RatioTest:
     def __init__(self, problem: Problem, has_move_limit: bool) -> None:
         self._problem, self._space = problem, problem.space
-        self._radius = RadiusRule(problem.objective, has_move_limit)
+        self.radius_rule = RadiusRule(problem.objective, has_move_limit)
 
     def judge(self, point: Point, step: Step, state: State) -> tuple[Point | Verdict | None, State]:
         problem, rounding = self._problem, self._problem.rounding(point, state)
         self._set_accuracy(point)
         if step.status is Status.ESCAPE:
             evaluation = problem.evaluate(step.control)
+            if point.residual <= point.tolerance:  # what the run has learnt led to the saddle
+                state = replace(state, saddle_cost=point.cost, radius=None, noisy_trials=0)
             return problem.differentiate(evaluation, step.multipliers, point, state), state
         if step.status is Status.UNBOUNDED:
-            radius = self._radius.first(point.control, step.control - point.control)
-            return self._reject(replace(state, radius=radius))
+            radius = self.radius_rule.first(point.control, step.control - point.control)
+            return self._reject(point, step, replace(state, radius=radius))
         if step.predicted > rounding:  # the model was too hard to minimise
             raised = max(AFTER_UNSUCCESSFUL * state.regularisation, 1.0)
-            return self._reject(replace(state, regularisation=raised))
+            return self._reject(point, step, replace(state, regularisation=raised))
 
         # a. The reduction ratio.
+        if not step.is_convex:
+            x = self.radius_rule.snapped(point.control, step.control)
+            if self._space.any(x != step.control):  # the preconditioner would keep the error
+                step, state = replace(step, control=x), replace(state, preconditioner=LowRank())
         trial = self._try(point, step, 1.0, state)
         is_resolved = step.predicted < -RESOLVED * rounding
         ratio = trial.change / step.predicted if is_resolved else 1.0 if trial.point else -math.inf
@@ -98,8 +105,7 @@ class RatioTest:
 
         # c. The trial, or a shorter one.
         if not trial.point and step.slope < 0:
-            lowest = -step.slope / (2 * (trial.change - step.slope))  # of the parabola
-            trial = self._try(point, step, min(max(lowest, SHORTEST), LONGEST), state)
+            trial = self._try(point, step, max(_lowest(step, trial), SHORTEST), state)
         if new := trial.point:
             if new.residual <= max(CONTRACTION * state.least_residual, new.goal):
                 state = replace(state, least_residual=new.residual, noisy_trials=0)
@@ -107,7 +113,7 @@ class RatioTest:
                 return new, replace(state, rejections=0)
             problem.objective.restore()
         is_hopeless = length <= VANISHING_STEP or state.noisy_trials >= MAX_NOISY_TRIALS
-        return self._reject(state, is_hopeless, trial.failure)
+        return self._reject(point, step, state, is_hopeless, trial.failure)
 
     def _try(self, point: Point, step: Step, length: float, state: State) -> Trial:
         """Evaluate ``length`` along the step, and go back unless that is acceptable."""
@@ -150,7 +156,12 @@ class RatioTest:
         if ratio < UNSUCCESSFUL:
             # λ would slow the convex directions too, and cannot resist what a constraint forces.
             if step.status is Status.BOUNDARY or not step.is_convex or trial.penalties > 0:
-                return replace(state, radius=self._radius.narrowed(state.radius, point.control, s))
+                return replace(
+                    state,
+                    radius=self.radius_rule.narrowed(
+                        state.radius, point.control, s, _lowest(step, trial)
+                    ),
+                )
             size = self._space.dot(s, self._problem.metric.apply(s))
             believable = MOST_LACKING * (regularisation * size + abs(step.slope))
             lacking = min(2 * (trial.change - step.predicted), believable) / (size or 1.0)
@@ -162,7 +173,7 @@ class RatioTest:
         return replace(
             state,
             regularisation=regularisation,
-            radius=self._radius.widened(state.radius, s, step.is_convex),
+            radius=self.radius_rule.widened(state.radius, s, step.is_convex),
         )
 
     def _relative_length(self, s: Array, state: State) -> float:
@@ -170,14 +181,18 @@ class RatioTest:
         return self._space.norm(s) / (size or state.first_residual or 1.0)
 
     def _reject(
-        self, state: State, is_hopeless: bool = False, failure: EvaluationError | None = None
+        self,
+        point: Point,
+        step: Step,
+        state: State,
+        is_hopeless: bool = False,
+        failure: EvaluationError | None = None,
     ) -> tuple[Verdict | None, State]:
         if not is_hopeless and state.rejections < MAX_REJECTIONS:
             return None, replace(state, rejections=state.rejections + 1)
-        if failure is not None:
-            return Verdict(Ending.STALLED, _NO_VALUE.format(failure)), state
-        fault = self._problem.objective.functional.find_wrong_derivative()
-        return Verdict(Ending.STALLED, fault or _NOISE), state
+        return Verdict(
+            Ending.STALLED, why_stalled(self._problem, point, step, state, failure)
+        ), state
 
     def _set_accuracy(self, point: Point) -> None:
         """Ask of the tape only the digits that the tolerance can use."""
@@ -189,20 +204,18 @@ class RatioTest:
         )
 
 
+def _lowest(step: Step, trial: Trial) -> float:
+    """The share of a failed step at which a parabola through its end has its minimum."""
+    return (
+        -step.slope / (2 * (trial.change - step.slope))
+        if step.slope < min(trial.change, 0)
+        else 1.0
+    )
+
+
 def _noisy_trials(state: State, trial: Trial, ratio: float | None, length: float) -> int:
     """The count after ``trial``. There is no ``ratio`` if rounding hides the prediction."""
     if ratio is not None and abs(ratio - 1) < 1 - UNSUCCESSFUL:
         return 0
     is_noisy = math.isfinite(trial.change) and (length <= TINY_STEP or ratio is None)
     return state.noisy_trials + is_noisy
-
-
-_NOISE = (
-    "the residual has reached its noise floor: the functional and its derivative no longer agree "
-    "on a way down. Tighten the tolerances of the model's solvers, or raise 'tolerance'. "
-    "If the residual is large, run check_tape: the model may not be smooth"
-)
-_NO_VALUE = (
-    "the model fails at every trial point near the last control ({}). "
-    "Choose bounds within which it can be solved"
-)

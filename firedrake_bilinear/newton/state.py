@@ -63,8 +63,8 @@ class Status(Enum):
 
     INTERIOR = auto()  # a minimum of the model, or the budget of Hessian actions
     BOUNDARY = auto()  # the trust region's
-    UNBOUNDED = auto()  # there is negative curvature and no trust region, and so no step
-    ESCAPE = auto()  # it leaves a saddle of the violation, and needs no test
+    UNBOUNDED = auto()  # there is no positive curvature, no trust region, and so no step
+    ESCAPE = auto()  # it leaves a saddle, and has been tested
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,14 @@ class State:
     is_model_accurate: bool = False
     noisy_trials: int = 0
     rejections: int = 0  # since the last iterate
+    saddle_cost: float | None = None  # at the last saddle that was left
 
     # The subproblem's
     preconditioner: LowRank = LowRank()
     actions: int = 0  # of the Hessian, in all
     calibrated_at: int = 0  # that count when the preconditioner's level was last measured
     merit_penalties: tuple[float, ...] = ()  # π, for each group of constraints
+    penalty_damping: float = 1.0  # π falls only where it is this many times too large
     penalty: float = 0.0  # ρ times the scale of the Schur complement
     actions_without_rows: int = 0
 

@@ -22,7 +22,7 @@ LEAST_TIGHTENING = 1e-2
 
 
 def within_tolerance(now: Iterate, previous: Point | None) -> Verdict | None:
-    """The default stopping rule."""
+    """The first-order part of the default stopping rule."""
     if now.point.residual <= now.point.tolerance:
         return Verdict(Ending.CONVERGED, "the residual is within the tolerance")
     if now.point.residual <= now.point.goal:

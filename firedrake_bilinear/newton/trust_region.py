@@ -1,6 +1,7 @@
 """The trust region: a box around the iterate, with a radius for each field.
 
-There is none until a model has negative curvature, or a constraint forces a step that fails.
+A layout has one from the start. Otherwise there is none until a model lacks positive curvature, or
+a constraint forces a step that fails.
 """
 
 from __future__ import annotations
@@ -18,6 +19,8 @@ NARROWER, WIDER = 0.4, 2.0
 #: A layout has many minima, and long steps along negative curvature end in a poor one. Such a step
 #: may move a field by this share of its bounds' width, as a root mean square.
 MOVE_LIMIT = 0.1
+#: Relative to that limit, the length of a step that ends on a grid, and the grid's spacing.
+FAR, GRID = 0.1, 2.0**-12
 
 Radius = tuple[float, ...]
 
@@ -44,8 +47,24 @@ class RadiusRule:
     def __init__(self, objective: Objective, has_move_limit: bool) -> None:
         self._space, self._bounds = objective.space, objective.box
         widths = self._space.max_by_field(self._bounds.upper - self._bounds.lower)
+        self._has_move_limit = has_move_limit
         share = MOVE_LIMIT if has_move_limit else 1.0
         self._move_limits = np.where(widths < NO_LIMIT / 2, share * widths, np.inf)
+
+    def at_start(self) -> Radius | None:
+        """The move limits, if every field has one."""
+        return _radius(self._move_limits) if np.isfinite(self._move_limits).all() else None
+
+    def snapped(self, u: Array, x: Array) -> Array:
+        """``x`` on a fine grid, in the fields that a step along negative curvature moves far.
+
+        Each such step magnifies an error about tenfold, so rounding would soon choose the minimum.
+        """
+        space, bounds, limits = self._space, self._bounds, self._move_limits
+        is_far = self._has_move_limit & (space.max_by_field(abs(x - u)) > FAR * limits)
+        grid = space.spread_fields(GRID * 2.0 ** np.frexp(np.where(is_far, limits, 1.0))[1])
+        is_snapped = (space.spread_fields(is_far) > 0) & (bounds.lower < x) & (x < bounds.upper)
+        return np.where(is_snapped, bounds.project(np.round(x / grid) * grid), x)
 
     def first(self, u: Array, s: Array) -> Radius:
         """For following negative curvature from ``u``. The model was convex along ``s``."""
@@ -53,11 +72,16 @@ class RadiusRule:
             np.minimum(self._move_limits, self._sizes(np.maximum(abs(u), WIDER * abs(s))))
         )
 
-    def narrowed(self, radius: Radius | None, u: Array, s: Array) -> Radius:
-        """After the step ``s`` has failed. A new region has the proportions of the fields."""
+    def narrowed(self, radius: Radius | None, u: Array, s: Array, lowest: float) -> Radius:
+        """After the step ``s`` has failed, whose best share seems to be ``lowest``.
+
+        That is believed for a step that dwarfs the control. A new region is shaped as the fields.
+        """
         shape = np.array(radius or self._sizes(np.maximum(abs(u), abs(u + s))))
-        reach = self._space.max_by_field(abs(s)) / np.where(shape > 0, shape, 1.0)
-        return _radius(NARROWER * (reach.max() or 1.0) * shape)
+        moves = self._space.max_by_field(abs(s))
+        reach = moves / np.where(shape > 0, shape, 1.0)
+        share = min(NARROWER, max(lowest, 1 / ((moves / self._sizes(u)).max() or 1.0)))
+        return _radius(share * (reach.max() or 1.0) * shape)
 
     def widened(self, radius: Radius | None, s: Array, is_convex: bool) -> Radius | None:
         """After the step ``s`` has succeeded. Only the fields that have used their radius gain."""

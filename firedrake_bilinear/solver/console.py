@@ -53,8 +53,8 @@ class Console:
             f"  {record.state_solves:6}{violation}"
         )
 
-    def hessian_action(self) -> None:
+    def progress(self, actions: int) -> None:
         is_due = time.monotonic() - self._last_line >= SILENT_SECONDS
         if is_due or self._actions - self._actions_shown >= SILENT_ACTIONS:
             self.say(f"     ... {self._actions} Hessian actions in this iteration")
-        self._actions += 1
+        self._actions += actions

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,13 @@ from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
+from firedrake_bilinear.newton.curvature.saddle import second_order_rule
 from firedrake_bilinear.newton.iteration import Method, starting_state
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.problem import BoundedProblem
 from firedrake_bilinear.newton.ratio_test import RatioTest
 from firedrake_bilinear.newton.state import Ending, State
-from firedrake_bilinear.newton.tolerance import Tolerance, within_tolerance
+from firedrake_bilinear.newton.tolerance import Tolerance
 from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.tape import on_first_compilation
 
@@ -41,7 +43,7 @@ from .arguments import Arguments, Callback
 from .checkpoint import Checkpoint, Saved
 from .console import Console
 from .function import Model
-from .metrics import Metrics, choose_metrics
+from .metrics import MEMORY_SHARE, Metrics, choose_metrics, is_outdated
 from .parameters import Parameters
 from .result import Result, without_a_start
 from .run import Run
@@ -59,15 +61,23 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
     )
     if isinstance(objective, Lagrangian):
         constrained = ConstrainedProblem(objective, metrics.steps, metrics.residual, tolerance)
-        subproblem = ConstrainedSubproblem(constrained, metrics.rank, metrics.rows)
+        memory = MEMORY_SHARE * settings.memory_budget
+        subproblem = ConstrainedSubproblem(constrained, metrics.rank, memory)
         ratio_test = RatioTest(constrained, has_move_limit=True)
-        return Method(constrained, subproblem, ratio_test, within_tolerance)
+        radius = ratio_test.radius_rule.at_start() if kind == "unregularised" else None
+        stop = partial(second_order_rule, constrained)
+        return Method(constrained, subproblem, ratio_test, stop, radius)
     problem = BoundedProblem(objective, metrics.steps, metrics.residual, tolerance)
     if settings.algorithm == "paper":
         rule = paper.StoppingRule(problem.space)
         return Method(problem, paper.NewtonSystem(problem), paper.FullStep(problem), rule)
     ratio_test = RatioTest(problem, has_move_limit=kind == "unregularised")
-    return Method(problem, BoundSubproblem(problem, metrics.rank), ratio_test, within_tolerance)
+    return Method(
+        problem,
+        BoundSubproblem(problem, metrics.rank),
+        ratio_test,
+        partial(second_order_rule, problem),
+    )
 
 
 class SemismoothNewtonSolver(OptimizationSolver):
@@ -172,7 +182,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     def _iterate(
         self, earlier: Run | None = None, is_retaped: bool = False
     ) -> tuple[Run, Probes | None]:
-        """``earlier`` is the run on another tape that this one goes on from."""
+        """``earlier`` is the run, on another tape or metric, that this one goes on from."""
         self._run = probes = None
         saved = self._checkpoint.load() if self._checkpoint and not earlier else None
         may_retape = bool(self._model and self._model.is_private) and not is_retaped
@@ -184,7 +194,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._run = run = self._begin(saved, earlier, may_retape)
             if run:
                 run.go(limit, lambda run: self._observe(run, earlier), spent)
-            if run and self._model:
+            has_stalled = run and run.ending is Ending.STALLED and run.iterations > spent
+            is_repeated = run and has_stalled and is_outdated(self._metrics, run.objective)
+            if run and self._model and not is_repeated:
                 probes = Probes(self.taped, run.objective, run.start)
         if run is None:
             assert self._model
@@ -193,6 +205,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 self._adopt(self.taped.of_run(outcome, self._model))
             return self._iterate(is_retaped=True)
         run.amend(work=replace(self.taped.functional.work))
+        if is_repeated:
+            self._console.say("Going on, with the metric measured anew.")
+            return self._iterate(run, is_retaped)
         return run, probes
 
     def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run | None:
@@ -205,12 +220,13 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if saved:
             u, self._multipliers = box.project(saved.control), saved.multipliers
         if earlier:
-            work.include(earlier.objective.functional.work)
+            other = earlier.objective.functional
+            work.include(earlier.result.work if other is taped.functional else other.work)
         objective, counted = taped.objective(box), (work.evaluations, work.newton_steps)
         if settings.algorithm == "paper":
             taped.functional.set_accuracy(state=paper.TOLERANCE, exact_newton=True)
         try:
-            value = objective.sign * objective.start_at(u, self._multipliers)[0]
+            value = objective.sign * objective.start_at(u, self._multipliers)
             objective.verify_hessian()
             if self._checkpoint and saved and not saved.has_objective(value):
                 if may_retape:
@@ -224,7 +240,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             state = saved.state if saved else State()
             if known != self._metrics.estimates:  # a preconditioner belongs to its metric
                 state = replace(state, preconditioner=self._metrics.preconditioner)
-            point, state = starting_state(method.problem, state, [r.residual for r in history])
+            point, state = starting_state(method, state, [r.residual for r in history])
         except EvaluationError as error:
             self._failure = without_a_start(objective, u, error)
             raise NotConvergedError(self._failure) from error

@@ -19,10 +19,11 @@ from firedrake_bilinear.controls.metric.assembled import AssembledMetric, Indefi
 from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.controls.metric.diagonal import DiagonalMetric
 from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetric
-from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
 from firedrake_bilinear.newton.bounds.quasi_newton import Pair, QuasiNewton
 from firedrake_bilinear.newton.bounds.subproblem import FEW_ACTIONS
+from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.curvature.metric_search import (
     definite,
     rough_ratios,
@@ -36,12 +37,13 @@ from firedrake_bilinear.tape import UNSUPPORTED
 from .parameters import Parameters
 
 #: The share of the memory budget for past Hessian actions, and the vectors that each one takes.
+#: The constraints' Jacobian gets as much again.
 MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
-#: The gradients of constrained nodes get as much again.
-VECTORS_PER_ROW = 4
 MAX_RANK = 100
 #: Where the curvatures spread further, J has no floor to measure the residual by.
 ILL_POSED = 1e3
+#: An estimate that is off by this factor may be why a run has stalled.
+OUTDATED = 100.0
 
 
 @dataclass
@@ -64,9 +66,8 @@ class Metrics:
     estimates: Estimates
     #: What the Hessian actions for the estimates have shown besides.
     preconditioner: LowRank
-    #: The directions of H, and the rows of A, for which the memory budget has room.
+    #: The directions of H for which the memory budget has room.
     rank: int
-    rows: int
 
 
 def choose_metrics(
@@ -77,14 +78,26 @@ def choose_metrics(
     rank = int(np.clip(room / VECTORS_PER_DIRECTION, FEW_ACTIONS, MAX_RANK))
     choice = _Choice(objective, known or Estimates())
     steps = residual = choice.metric(settings, given)
+    if not np.isfinite(steps.tikhonov).all():
+        raise EvaluationError("the square of its curvature overflows. Bring J nearer to one")
     if (spread := choice.estimates.spread) >= ILL_POSED:
         # Where the curvature has no floor, the gradient can only be small beside the largest.
         residual = DiagonalMetric(steps.space, steps.box, [spread * nu for nu in steps.tikhonov])
         residual.description = "the mass times the largest curvature, for J has no regulariser"
     preconditioner = QuasiNewton(steps, rank, residual is not steps, LowRank(), 0.0)
     preconditioner.update(choice.pairs)
-    rows = int(room / VECTORS_PER_ROW)
-    return Metrics(steps, residual, choice.estimates, preconditioner.known, rank, rows)
+    return Metrics(steps, residual, choice.estimates, preconditioner.known, rank)
+
+
+def is_outdated(metrics: Metrics, objective: Objective) -> bool:
+    """Whether a ν that was estimated at the start is far from the one at the accepted point."""
+    if metrics.estimates.kind != "diagonal":
+        return False
+    try:
+        ratios = np.divide(estimate_tikhonov(objective).tikhonov, metrics.estimates.tikhonov)
+    except EvaluationError:
+        return False
+    return bool(np.any((ratios > OUTDATED) | (ratios < 1 / OUTDATED)))
 
 
 class _Choice:
@@ -127,7 +140,8 @@ class _Choice:
         if self._known.kind == kind:
             metric = definite(build, np.array(self._known.tikhonov))
         else:
-            metric, self.pairs = with_estimated_mass(self._objective, rows, build)
+            has_constraints = isinstance(self._objective, Lagrangian)
+            metric, self.pairs = with_estimated_mass(self._objective, rows, build, has_constraints)
         self.estimates.kind, self.estimates.tikhonov = kind, metric.tikhonov
         return metric
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from traceback import walk_tb
 from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
 
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.iteration import Method, iterates
+from firedrake_bilinear.newton.objective import ignore
 from firedrake_bilinear.newton.state import Ending, Iterate, Point, State
 
 from .console import Console
@@ -57,13 +62,20 @@ class Run:
         An earlier run has ``spent`` some of the iterations.
         """
         self._console.header(bool(self._constraints))
-        self.objective.on_action = self._console.hessian_action
+        self.objective.on_progress = self._console.progress
         try:
             reason = self._iterate(max_iterations, observe, spent)
         except EvaluationError as cause:
             reason = f"the model failed ({cause}). Run check_tape"
+        except (ArithmeticError, np.linalg.LinAlgError, PETSc.Error) as cause:
+            if not _is_own(cause):
+                raise
+            reason = (
+                f"the linear algebra of a step broke down ({cause!r}). The derivatives may be out "
+                "of range: run check_tape, or start from another control"
+            )
         finally:
-            self.objective.on_action = None
+            self.objective.on_progress = ignore
         self._end(reason)
 
     def amend(self, **changes: Any) -> None:
@@ -82,7 +94,7 @@ class Run:
 
     def _iterate(self, max_iterations: int, observe: Callable[[Run], bool], spent: int) -> str:
         steps = iterates(self.method, self.latest.point, self.latest.state)
-        for count, iterate in enumerate(steps, spent):
+        for count, iterate in enumerate(_quietly(steps), spent):
             if count > spent and iterate.point is self.latest.point:
                 self.latest = iterate  # no step could leave it
                 break
@@ -120,3 +132,22 @@ class Run:
         self.latest, self.history, self._result = iterate, history, None
         self._counted = work.evaluations, work.newton_steps
         self._console.iterate(iterate, record)
+
+
+def _quietly(steps: Iterator[Iterate]) -> Iterator[Iterate]:
+    """Overflow at a wild trial is found by value. The user's callback keeps NumPy's warnings."""
+    while True:
+        with np.errstate(all="ignore"):
+            iterate = next(steps, None)
+        if iterate is None:
+            return
+        yield iterate
+
+
+def _is_own(error: BaseException) -> bool:
+    """Whether it arose in the iteration's own sums, and not in the model or in a callback."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    callers = [name for name in modules if not name.startswith(("numpy", "scipy", "petsc4py"))]
+    return callers[-1].startswith(
+        ("firedrake_bilinear.newton", "firedrake_bilinear.controls.metric")
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from pyadjoint.enlisting import Enlist
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_bilinear.arrays import FIELDS, read, write
-from firedrake_bilinear.ranks import Team, together
+from firedrake_bilinear.ranks import Team
 
 from .history.operands import is_a
 from .history.record import taped_controls
@@ -208,7 +207,10 @@ class EnsembleFunctional(AbstractReducedFunctional):
 
     def regulariser(self) -> _Regulariser | None:
         own = self._local.regulariser()
-        return own and _Regulariser(own, self._members, self.rf.scatter_control)
+        return own and _Regulariser(own, self._team)
+
+    def blocks(self, budget: float) -> None:
+        """Each member's would be on a communicator of its own."""
 
     def find_wrong_derivative(self) -> str | None:
         self.restore()
@@ -253,14 +255,14 @@ class EnsembleFunctional(AbstractReducedFunctional):
 class _Regulariser:
     """Those of all members as one. See :class:`~.structure.regulariser.Regulariser`."""
 
-    def __init__(self, own: Any, members: Any, is_shared: bool) -> None:
-        self._own, self._members, self._is_shared = own, members, is_shared
-        flags = members.allgather((own.exists, own.is_stiff, own.has_matrix, own.varies))
+    def __init__(self, own: Any, team: Team) -> None:
+        self._own, self._team = own, team
+        flags = team.members.allgather((own.exists, own.is_stiff, own.has_matrix, own.varies))
         self.exists, self.is_stiff, self.has_matrix, self.varies = map(
             any, zip(*flags, strict=True)
         )
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
-        with together(self._members, math.inf):
+        with self._team.apart():
             rows = self._own.matrix(entries, size)
-        return sum(self._members.allgather(rows)) if self._is_shared else rows
+        return sum(self._team.members.allgather(rows)) if self._team.shares_controls else rows

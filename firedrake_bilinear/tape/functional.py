@@ -255,6 +255,17 @@ class FastFunctional(AbstractReducedFunctional):
         steps = upstream(self._sweeps.active, [self._functional], inputs_of, outputs_of)
         return Regulariser(self._program.controls, steps, self._sweep)
 
+    def blocks(self, budget: float) -> Any:
+        """The observed fields' Jacobian as sparse blocks, if there are such in ``budget`` bytes."""
+        from .structure.blocks import tangent_system
+
+        if not self._sweeps.keeps_all:
+            return None
+        controls, observed = self._program.controls, self._program.targets[1:]
+        with self._sweep("BilinearBlocks"), suppress(Unrecognised, *UNSUPPORTED):
+            return tangent_system(controls, self._sweeps.active, observed, self.comm, budget)
+        return None
+
     def find_wrong_derivative(self) -> str | None:
         """Test each kind of step at the accepted point, and name the first that is wrong."""
         self.restore()

@@ -175,6 +175,9 @@ class StockFunctional:
     def supports(self) -> list[Any]:
         return [None] * len(self.controls)
 
+    def blocks(self, budget: float) -> None:
+        """The stock tape shows none."""
+
     def regulariser(self) -> Any:
         """The stock tape does not show one."""
 

@@ -12,12 +12,11 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear import (
     Constraint,
-    FastReducedFunctional,
     InfeasibleError,
     SemismoothNewtonSolver,
     semismooth_newton,
 )
-from scripts.benchmark.cases import layouts, limited
+from scripts.benchmark.cases import limited
 
 LUMPED = limited.LUMPED
 
@@ -234,17 +233,3 @@ def test_the_stock_tape_finds_the_same_point():
     assert "stock" in stock.tape
     assert entries(stock.control) == pytest.approx(entries(fast.control), abs=1e-6)
     assert stock.constraint_multipliers == pytest.approx(fast.constraint_multipliers, abs=1e-6)
-
-
-@pytest.mark.parametrize("build, share", [(layouts.heat_sink, 0.4), (layouts.pipe_bend, 0.25)])
-def test_a_layout_reaches_a_first_order_point(build, share):
-    rf, volume = build(20)
-    result = semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=share))
-    assert result.iterations <= 40 and result.measures["inactive"] < 0.3
-    u, mass = entries(result.control), lumped_mass(result.control)
-    assert mass @ u == pytest.approx(share, abs=1e-9)
-    slope = (
-        entries(FastReducedFunctional(rf).derivative()) / mass / result.constraint_multipliers[0]
-        + 1
-    )
-    assert np.clip(u - slope, 0, 1) == pytest.approx(u, abs=1e-4)

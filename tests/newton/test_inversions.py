@@ -8,9 +8,8 @@ from firedrake.adjoint import *
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from models import assert_close, dense_hessian, entries, lumped_mass, solver_for, square
 
-from firedrake_bilinear import Constraint, InputError, semismooth_newton
+from firedrake_bilinear import InputError, semismooth_newton
 from firedrake_bilinear.problems.example import example_data
-from scripts.benchmark.cases import limited
 from scripts.benchmark.cases.inversions import conductivity, plume, potential, ripple, truth
 
 
@@ -84,12 +83,6 @@ def test_no_regulariser():
     assert early.objective < 1e-8 and work(early) <= 60
     result = semismooth_newton(plume(12), 0, 1)
     assert result.objective < 1e-10 and "no regulariser" in result.metric
-
-
-def test_a_long_iteration_shows_its_progress(capsys):
-    rf, lower, upper, (limit,) = limited.ceiling(UnitSquareMesh(24, 24), 1e-6)
-    semismooth_newton(rf, lower, upper, constraints=Constraint(*limit))
-    assert "Hessian actions in this iteration" in capsys.readouterr().out
 
 
 def test_relative_tolerance_stops_early():

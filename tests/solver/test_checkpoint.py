@@ -138,7 +138,8 @@ def test_a_version_3_file_resumes_with_its_state(tmp_path):
     assert stored["version"] == 3 and seen[0].constraint_multipliers[0] > 0
     assert [r.objective for r in result.history[:4]] == [r["objective"] for r in stored["history"]]
     step = np.abs(entries(seen[1].control) - entries(seen[0].control)).max()
-    assert step == pytest.approx(stored["state"]["radius"][0])
+    grid = 2.0**-15  # on which such a step ends
+    assert step == pytest.approx(stored["state"]["radius"][0], abs=grid / 2)
 
 
 @pytest.mark.parametrize(

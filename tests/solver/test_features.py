@@ -30,9 +30,10 @@ CELLS, STEPS, BOUNDS, NU, GAMMA, CEILING, BUDGET = 8, 3, (-1.0, 1.2), 0.02, 0.1,
 
 
 def record(mesh, features, ensemble=None, is_shared=True):
-    """Heating by u + u³/4. Member m wants the temperature (2 + m) x − 0.7.
+    """Heating by u + u³/8, which is mild enough for one minimum.
 
-    The first member limits the last temperature, and the last one the mean of u².
+    Member m wants the temperature (2 + m) x − 0.7. The first member limits the last temperature,
+    and the last one the mean of u².
     """
     member, members = (ensemble.ensemble_rank, 2) if ensemble else (0, 1)
     V, (x,) = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
@@ -43,7 +44,7 @@ def record(mesh, features, ensemble=None, is_shared=True):
     cubed = cube(u) if "differences" in features else Function(V).interpolate(u**3)
     J = NU * effort
     for _ in steps(STEPS):
-        load = (y + (u + cubed / 4) / STEPS) * v * dx
+        load = (y + (u + cubed / 8) / STEPS) * v * dx
         solve((w * v + 0.01 * w.dx(0) * v.dx(0)) * dx == load, new := Function(V))
         y.assign(new)
         J += assemble((y - Constant(2 + member) * x + 0.7) ** 2 * dx)
@@ -71,7 +72,7 @@ def expected(members, has_l1, has_ceiling, has_budget):
 
     def states(parts):
         u, y = control(parts), 0
-        return [y := advance @ (y + (u + u**3 / 4) / STEPS) for _ in range(STEPS)]
+        return [y := advance @ (y + (u + u**3 / 8) / STEPS) for _ in range(STEPS)]
 
     def effort(parts):
         return control(parts) @ M @ control(parts)

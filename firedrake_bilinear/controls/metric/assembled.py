@@ -18,6 +18,7 @@ from firedrake_bilinear.matrices import (
     MULTIGRID,
     definite_preconditioners,
     on_the_diagonal,
+    owned_rows,
     petsc_matrix,
     set_up_preconditioner,
 )
@@ -66,14 +67,20 @@ class AssembledMetric(Metric):
         return self.space.riesz(self._y.array_r)
 
     def solve(self, b: Array, nodes: Mask) -> Array:
-        # One factorisation is kept for all the free nodes, and one for the latest other mask.
+        return self.solve_shifted(b, np.where(nodes, 0.0, np.inf))
+
+    def solve_shifted(self, b: Array, shift: Array) -> Array:
+        # One factorisation is kept for all the free nodes, and one for the latest other matrix.
         if not self._solvers:
             self._solvers = [_BlockSolver(self._matrix, self.space, self._work) for _ in range(2)]
-        solver = self._solvers[self.space.any(nodes != self.free)]
+        solver = self._solvers[self.space.any(shift != np.where(self.free, 0.0, np.inf))]
         with PETSc.Log.Event("BilinearMetric"):
-            solver.restrict_to(nodes)
-            rows = np.atleast_2d(b * (self.space.mass * nodes))
+            solver.factorise(shift)
+            rows = np.atleast_2d(b * (self.space.mass * np.isfinite(shift)))
             return np.array([solver.solve(row) for row in rows]).reshape(b.shape)
+
+    def matrix(self) -> Any:
+        return owned_rows(self._matrix)
 
     def next_sets(self, box: Box, x: Array, slope: Array, scale: float = 1.0) -> Sets:
         """Node by node, the edge of an active set retreats one layer for each factorisation.
@@ -119,24 +126,26 @@ class AssembledMetric(Metric):
 
 
 class _BlockSolver:
-    """Solves with the block of ``matrix`` on a mask. The pattern and its ordering are kept."""
+    """Solves with a block of ``matrix`` plus a diagonal. The pattern and its ordering are kept."""
 
     def __init__(self, matrix: Any, space: ControlSpace, work: Any) -> None:
         self._whole, self._space, self._work = matrix, space, work
-        self._nodes: Mask | None = None
+        self._shift: Array | None = None
         self._ksp: Any = None
 
-    def restrict_to(self, nodes: Mask) -> None:
-        if self._nodes is not None and not self._space.any(nodes != self._nodes):
+    def factorise(self, shift: Array) -> None:
+        if self._shift is not None and not self._space.any(shift != self._shift):
             return
         if self._ksp is None:
             self._create()
         self._whole.copy(self._block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._b.array[:] = nodes
+        self._b.array[:] = self._nodes = np.isfinite(shift)
         self._block.diagonalScale(self._b, self._b)
-        self._block.setDiagonal(self._whole.getDiagonal())
+        self._whole.getDiagonal(self._b)
+        self._b.array[:] += self._space.mass * np.where(self._nodes, shift, 0.0)
+        self._block.setDiagonal(self._b)
         self._block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._nodes = None
+        self._shift = None
         self._work.factorisations += self._options["pc_type"] != "gamg"
         try:
             with self._manager.inserted_options():
@@ -145,7 +154,7 @@ class _BlockSolver:
             raise Indefinite from error
         if not is_definite:
             raise Indefinite
-        self._nodes = nodes
+        self._shift = shift
 
     def solve(self, b: Array) -> Array:
         self._b.array[:] = b

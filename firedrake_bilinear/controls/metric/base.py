@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
@@ -31,6 +33,14 @@ class Metric:
 
     def solve(self, b: Array, nodes: Mask) -> Array:
         raise NotImplementedError
+
+    def solve_shifted(self, b: Array, shift: Array) -> Array:
+        """(P + ``shift``)⁻¹ of a vector or of each row. Where that is infinite, it gives zero."""
+        raise NotImplementedError
+
+    def matrix(self) -> Any:
+        """This rank's rows of the mass times P as a SciPy matrix, if it has entries."""
+        return None
 
     def l1_change(self, old: Array, new: Array) -> float:
         return self.space.dot(self.box.l1_weight, np.abs(new) - np.abs(old))

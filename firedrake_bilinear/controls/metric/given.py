@@ -147,6 +147,24 @@ class MatrixFreeMetric(Metric):
                 row[block.entries] = invert(dual[block.entries]) / block.scale
         return x * nodes
 
+    def solve_shifted(self, b: Array, shift: Array) -> Array:
+        """By CG. Where the shift outweighs P, it is its own preconditioner."""
+        if b.ndim > 1:
+            return np.array([self.solve_shifted(row, shift) for row in b])
+        space, nodes, is_soft = self.space, np.isfinite(shift), shift < self.nu
+        x, direction, residual = np.zeros_like(b), np.zeros_like(b), b * nodes
+        previous, first = np.inf, None
+        for _ in range(MAX_ITERATIONS):
+            z = np.where(is_soft, self.solve(residual, is_soft), residual / (self.nu + shift))
+            energy = space.dot(z, residual)
+            if not energy > RTOL**2 * (first := first or energy):
+                break
+            direction, previous = z + energy / previous * direction, energy
+            image = nodes * (self.apply(direction) + np.where(nodes, shift, 0.0) * direction)
+            length = energy / space.dot(direction, image)
+            x, residual = x + length * direction, residual - length * image
+        return x
+
     def release(self) -> None:
         self._rest.release()
 

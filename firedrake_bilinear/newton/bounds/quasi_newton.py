@@ -61,6 +61,12 @@ class QuasiNewton:
         return self._level + self.regularisation
 
     @property
+    def correction(self) -> tuple[Array, Array]:
+        """The P qᵢ and their weights."""
+        differs = self._values != self._level
+        return self._images[differs], self._values[differs] - self._level
+
+    @property
     def coupling(self) -> float:
         """The largest known ‖(H − cP) v‖ / ‖cP v‖, or one if none is known."""
         return float(abs(self._values / self._level - 1).max()) if len(self._values) else 1.0

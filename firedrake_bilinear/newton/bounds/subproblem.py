@@ -8,15 +8,15 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.newton.problem import ROUNDING, Problem
+from firedrake_bilinear.newton.problem import ROUNDING, Problem, is_tikhonov
 from firedrake_bilinear.newton.state import Point, State, Status, Step
 from firedrake_bilinear.newton.trust_region import is_binding, trust_box
 
 from .active_set import ModelPoint, QuadraticModel
 from .quasi_newton import QuasiNewton
 
-#: The limits on the forcing term, the factor by which the model's residual must fall.
-LOOSEST_FORCING, TIGHTEST_FORCING = 0.3, 1e-8
+#: The limit on the forcing term, the factor by which the model's residual must fall.
+LOOSEST_FORCING = 0.3
 #: The last step aims at this share of the tolerance.
 SHARE_OF_GOAL = 0.1
 #: Hessian actions in one step: while the model predicts J poorly, and once it does well.
@@ -38,9 +38,8 @@ class BoundSubproblem:
         if problem.metric.varies:
             preconditioner.rebase()
         # The ν of a diagonal metric is the user's guess, or holds at the start alone.
-        has_floor = problem.metric.is_diagonal and problem.metric is problem.residual_metric
         interval = MANY_ACTIONS if state.calibrated_at else FEW_ACTIONS
-        if has_floor and state.actions >= state.calibrated_at + interval:
+        if is_tikhonov(problem) and state.actions >= state.calibrated_at + interval:
             preconditioner.calibrate(problem.objective.hessian)
             state = replace(state, calibrated_at=state.actions)
         return replace(state, preconditioner=preconditioner.known)
@@ -86,7 +85,7 @@ class BoundSubproblem:
         # If quadratic convergence can make this step the last, a rough one would waste a solve.
         is_last = residual**3 <= point.goal * state.previous_residual**2
         rough = 0.0 if is_last else min(loosest, residual / size)
-        return max(rough, SHARE_OF_GOAL * point.goal / residual, TIGHTEST_FORCING)
+        return max(rough, SHARE_OF_GOAL * point.goal / residual)
 
     def status(self, x: Array, box: Box, is_convex: bool, state: State) -> Status:
         """Of a step to ``x``."""

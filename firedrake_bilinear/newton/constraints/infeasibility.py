@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,8 @@ from .problem import ConstrainedProblem
 
 #: A violation is stationary if a step as long as the control could remove only this share of it.
 STATIONARY = 1e-4
+#: Its slope may promise this share, if its curvature takes that back.
+CURVED = 0.5
 #: No step is worth more than this many times the control's size.
 LONGEST_STEP = 1e3
 #: The relative move by which a stationary violation is tested for a saddle.
@@ -44,6 +45,9 @@ class Farkas:
         room = np.where(self.normal > 0, self._u - box.lower, box.upper - self._u)
         return self._problem.space.dot(abs(self.normal), np.minimum(room, reach))
 
+    def is_stationary(self, reach: Array, share: float = STATIONARY) -> bool:
+        return self.decrease(reach) < share * self.gap
+
     def excludes(self, box: Box, x: Array) -> bool:
         """Whether no point of ``box`` meets the linearised constraints. ``x`` gives a size."""
         size = self._problem.space.magnitude(
@@ -62,39 +66,58 @@ def unreached_violation(problem: ConstrainedProblem, point: Point) -> Verdict | 
 
 
 def check_infeasibility(
-    problem: ConstrainedProblem, point: Point, step: Step, slopes: Array
+    problem: ConstrainedProblem,
+    point: Point,
+    step: Step,
+    slopes: Array,
+    resistance: float,
+    penalties: Array,
 ) -> Verdict | Step | None:
     """After an elastic ``step`` that changes the constraints by ``slopes``.
 
-    If the violation is stationary, a few evaluations nearby either lower it or confirm the verdict.
+    ``resistance`` is how much J can change. If the violation is stationary, a few evaluations
+    nearby either lower it or confirm the verdict.
     """
     assert point.dual and step.multipliers is not None
     space, limits, box, u = problem.space, problem.limits, problem.objective.box, point.control
     weighed = Farkas(problem, point, step.multipliers)
-    size, enough = space.magnitude(u, box.upper - box.lower), STATIONARY * weighed.gap
+    size = space.magnitude(u, box.upper - box.lower)
     predicted = weighed.gap - weighed.gap_at(point.constraints + slopes)
-    if not max(predicted, weighed.decrease(size)) < enough:
+    # Where neither J nor the trust region has held it back, this is Newton's step for the gap.
+    is_newton = step.status is Status.INTERIOR and resistance < STATIONARY * weighed.gap
+    is_level = weighed.is_stationary(size, CURVED if is_newton and step.is_convex else STATIONARY)
+    if not (predicted < STATIONARY * weighed.gap and is_level):
         return None
 
-    weights = limits.norms(step.multipliers)
-    before = weights @ limits.norms(point.dual.violations)
+    now, after = map(
+        limits.norms, (point.dual.violations, limits.violation(point.constraints + slopes))
+    )
+    allowed = limits.norms(point.dual.tolerances * limits.is_limited)
+    if np.any(after < now / 2 - allowed) and np.all(after <= (1 + STATIONARY) * now + allowed):
+        return None  # other constraints can still gain, at no cost to those
 
-    def relative_change(x: Array) -> float:
+    # The merit ``penalties`` weigh too, lest a move trade one violation for another and back.
+    weights = np.array([limits.norms(step.multipliers), penalties])
+
+    def relative_changes(x: Array) -> Array:
         try:
             after = limits.norms(limits.violation(problem.evaluate(x).constraints))
-            return float(weights @ after / before - 1)
+            return weights @ after / (weights @ now) - 1
         except EvaluationError:
-            return math.inf
+            return np.full(2, np.inf)
         finally:
             problem.objective.restore()
 
-    if abs(relative_change(step.control)) > STATIONARY:
+    if abs(relative_changes(step.control)[0]) > STATIONARY:
         return None  # the linearisation has missed something, and the ratio test decides
     # A control near zero does not show its own size.
-    for reach in (size, space.magnitude(0 * u, box.upper - box.lower)):
+    reaches = [size, space.magnitude(0 * u, box.upper - box.lower)]
+    if (is_zero := space.max_by_field(abs(u)) == 0).any():
+        reaches += [size * space.spread_fields(far**is_zero) for far in (1e2, LONGEST_STEP * 1e2)]
+    for reach in reaches:
         for offset in (1.0, 0.0):
             x = box.project(u + PERTURBATION * reach * (offset + space.noise()))
-            if relative_change(x) < -STATIONARY:
+            if relative_changes(x).max() < -STATIONARY:
                 return replace(step, control=x, status=Status.ESCAPE, multipliers=0 * slopes)
     worst = limits.describe(limits.violation(point.constraints), point.dual.tolerances)
     return Verdict(

@@ -90,9 +90,9 @@ class Lagrangian(Objective):
         found = self._exact(direction, np.zeros_like(self.values))
         return found and found[1]
 
-    def start_at(self, u: Array, multipliers: Array | None = None) -> tuple[float, Array]:
+    def start_at(self, u: Array, multipliers: Array | None) -> float:
         self.multipliers = np.zeros_like(self.values) if multipliers is None else multipliers
-        return super().start_at(u)
+        return super().start_at(u, None)
 
     def accept(self, gradient: Array) -> None:
         super().accept(gradient)
@@ -120,6 +120,9 @@ class Lagrangian(Objective):
         """That of the constraints follows that of the gradient."""
         return np.concatenate([super()._change(), self.values - self._accepted[0]])
 
+    def _no_change(self) -> Array:
+        return np.zeros(self.space.size + self.values.size)
+
     def _split(self, multipliers: Array) -> tuple[list[Any], Array]:
         """The weights for the tape, which differentiates J with its own sign, and the others."""
         space = self.limits.space
@@ -145,5 +148,8 @@ class Lagrangian(Objective):
             return 0.0
         weights, rows = self._split(self.multipliers)[1], self._external_rows()
         return self._slope(
-            lambda u: self._gradient_from(weights @ (self._rows_at(u) - rows)), v, DIFFERENCE_STEP
+            lambda u: self._gradient_from(weights @ (self._rows_at(u) - rows)),
+            v,
+            DIFFERENCE_STEP,
+            0 * v,
         )

@@ -62,7 +62,10 @@ class Limits:
         field = self.largest(sizes)[self.group]
         size = np.where(own > 0, own, np.where(field > 0, field, 1.0))
         # The rounding of a solve is that of its largest entry, and may reach the smallest.
-        rounding = np.minimum(ROUNDING * field, tolerance * np.maximum(own, 1))
+        whole = self.space.spread_fields(self.space.max_by_field(sizes))
+        rounding = np.minimum(
+            ROUNDING * field + 4 * np.spacing(whole), tolerance * np.maximum(own, 1)
+        )
         return np.maximum.reduce(
             [tolerance * np.minimum(size / ORDER_ONE[0], 1.0), ROUNDING * size, rounding]
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -76,22 +77,41 @@ class ConstrainedProblem:
 
     def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
         """A constraint whose multiplier is nearly zero may be left, so it does not restrict."""
-        assert point.dual
-        limits, dual, space = self.limits, point.dual, self.space
-        push = np.abs(dual.linearisation.schur[limits.group] * dual.multipliers)
-        jacobian = Jacobian(self.objective)
-        jacobian.fetch((push > 10 * dual.tolerances) | (limits.lower == limits.upper))
+        space, jacobian = self.space, Jacobian(self.objective)
+        jacobian.fetch(self._is_binding(point))
         normals = jacobian.rows * nodes
         for _ in range(2 if len(normals) else 0):
             gram = space.products(normals, normals)
             normals = orthonormalising(gram, INDEPENDENT_VECTORS) @ normals
         return lambda v: v * nodes - space.products(normals, v) @ normals
 
+    def has_degenerate_constraints(self, point: Point) -> bool:
+        assert point.dual
+        limits, values = self.limits, point.constraints
+        is_near = abs(values - limits.nearest(values)) <= point.dual.tolerances
+        is_reached = limits.is_limited & (point.dual.linearisation.schur > 0)[limits.group]
+        return limits.any(is_near & is_reached & ~self._is_binding(point))
+
+    def lagrangian_change(self, point: Point, trial: Evaluation) -> float:
+        assert point.dual
+        limits, dual = self.limits, point.dual
+        is_broken = abs(limits.violation(trial.constraints)) > dual.tolerances
+        if limits.any(is_broken & ~self._is_binding(point)):
+            return math.inf
+        change = limits.dot(dual.multipliers, trial.constraints - point.constraints)
+        return trial.cost - point.cost + change
+
     def complementarity(self, values: Array, multipliers: Array, schur: Array) -> Array:
         """The violation, or for a multiplier that should be zero the distance from its limit."""
         limits = self.limits
         push = schur[limits.group] * multipliers
         return np.clip(-push, values - limits.upper, values - limits.lower)
+
+    def _is_binding(self, point: Point) -> Mask:
+        assert point.dual
+        limits, dual = self.limits, point.dual
+        push = np.abs(dual.linearisation.schur[limits.group] * dual.multipliers)
+        return (push > 10 * dual.tolerances) | (limits.lower == limits.upper)
 
     def _with_dual(self, point: Point, linearisation: Linearisation) -> Point:
         """The residual includes the constraints' own, in units of their tolerances."""

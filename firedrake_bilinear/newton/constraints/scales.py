@@ -9,9 +9,7 @@ from firedrake_bilinear.newton.state import Point
 from .infeasibility import Farkas
 from .problem import ConstrainedProblem
 
-#: An elastic multiplier grows by this factor, until it outweighs J by the second.
-GROWTH, DOMINANCE = 10.0, 100.0
-#: It is at least this share of the one that would remove the violation, if H were the metric.
+#: Of the multiplier that would remove a violation if H were the metric, an elastic one's least.
 LEAST_SHARE = 0.01
 
 
@@ -21,14 +19,16 @@ class Scales:
     def __init__(self, problem: ConstrainedProblem, point: Point, level: float) -> None:
         assert point.dual
         limits, space, metric, dual = problem.limits, problem.space, problem.metric, point.dual
-        size = space.magnitude(point.control, metric.box.upper - metric.box.lower) * metric.free
+        self.size = size = (
+            space.magnitude(point.control, metric.box.upper - metric.box.lower) * metric.free
+        )
         #: The norm of the violation, or zero where the constraints hold.
         is_violated = limits.largest(dual.violations / dual.tolerances) > 1
         self.violations = limits.norms(dual.violations) * is_violated
 
         # A constraint with no slope is taken to change by its own size when the control does.
         own = limits.norms(np.maximum(abs(dual.violations), abs(point.constraints)))
-        own[own == 0] = 1.0
+        own[own <= limits.norms(dual.tolerances)] = 1.0
         guess = own**2 / (space.dot(size, metric.nu * size) or 1.0)
         # The residual's metric may be far stiffer than the model's softest directions.
         ratio = max(problem.residual_metric.tikhonov) / max(metric.tikhonov)
@@ -37,10 +37,9 @@ class Scales:
         self.schur = np.where(schur > 0, ratio * schur, guess) / level
 
         pull = Farkas(problem, point, dual.multipliers)
-        resistance = space.dot(abs(point.gradient - pull.normal), size)
+        #: How much J can change in a step of the control's ``size``.
+        self.resistance = space.dot(abs(point.gradient - pull.normal), size)
         #: The multiplier that could balance J's gradient.
-        self.balancing = resistance / np.where(reach > 0, reach, own)
-        growth = 1.0 if pull.decrease(size) > DOMINANCE * resistance else GROWTH
-        grown, least = growth * limits.norms(dual.multipliers), self.violations / self.schur
-        #: The multiplier of an elastic constraint.
-        self.elastic = np.maximum.reduce([grown, self.balancing, LEAST_SHARE * least])
+        self.balancing = self.resistance / np.where(reach > 0, reach, own)
+        #: The least multiplier of an elastic constraint.
+        self.elastic = np.maximum(self.balancing, LEAST_SHARE * self.violations / self.schur)

@@ -4,25 +4,32 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
 from firedrake_bilinear.newton.state import Point, State, Status, Step, Verdict
 from firedrake_bilinear.newton.trust_region import trust_box
 
-from .augmented_model import AugmentedModel
 from .infeasibility import check_infeasibility, unreached_violation
-from .multipliers import LOOSEST_FORCING, MethodOfMultipliers
 from .problem import ConstrainedProblem
+from .qp.augmented_model import AugmentedModel
+from .qp.kkt import KKTSystem
+from .qp.rows import Rows
+from .qp.saddle_point import Unfactorisable
 from .scales import Scales
+from .steering import LOOSEST_FORCING, Steering
 
 #: A large ρ magnifies the error of a Hessian action's solves, so they are nearly exact.
 ACCURACY = 1e-12
+#: π may fall only to a share of itself, which shrinks by this factor each time. So it settles.
+DAMPING = 1.2
 
 
 class ConstrainedSubproblem:
-    """The preconditioner keeps up to ``rank`` directions of H, and ``capacity`` rows of A."""
+    """The preconditioner keeps up to ``rank`` directions of H, and ``memory`` MiB are for A."""
 
-    def __init__(self, problem: ConstrainedProblem, rank: int, capacity: int) -> None:
-        self._problem, self._capacity = problem, capacity
+    def __init__(self, problem: ConstrainedProblem, rank: int, memory: float) -> None:
+        self._problem, self._rows = problem, Rows(problem, memory)
         self._bounds = BoundSubproblem(problem, rank)
 
     def linearise(self, point: Point, state: State) -> State:
@@ -32,27 +39,43 @@ class ConstrainedSubproblem:
         return self._bounds.linearise(point, state)
 
     def solve(self, point: Point, state: State) -> tuple[Step | Verdict, State]:
-        problem, bounds = self._problem, self._bounds
-        if verdict := unreached_violation(problem, point):
+        if verdict := unreached_violation(self._problem, point):
             return verdict, state
+        try:
+            return self._solve(point, state)
+        except Unfactorisable:
+            self._rows.has_blocks = False
+            return self._solve(point, state)
+        finally:
+            self._rows.release()
+
+    def _solve(self, point: Point, state: State) -> tuple[Step | Verdict, State]:
+        assert point.dual
+        problem, bounds = self._problem, self._bounds
         box = trust_box(problem.objective, point.control, state.radius)
         preconditioner = bounds.preconditioner(state)
-        model = AugmentedModel(problem, point, state, box, preconditioner, self._capacity)
+        kkt = KKTSystem(problem.metric, preconditioner, point.dual.linearisation.jacobian)
         scales = Scales(problem, point, preconditioner.level)
-        method = MethodOfMultipliers(problem, point, state, model, scales)
-        method.run(bounds.forcing(point, state, LOOSEST_FORCING))
-        model.preconditioner.flush()
+        model = AugmentedModel(problem, point, state, box, kkt, scales.schur, self._rows)
+        steering = Steering(problem, point, state, model, scales)
+        steering.run(bounds.forcing(point, state, LOOSEST_FORCING))
 
-        step, merit_penalties = method.step()
-        step = replace(step, status=bounds.status(step.control, box, model.is_convex, state))
+        step, penalties = steering.step()
+        step = replace(step, status=bounds.status(step.control, box, model.is_definite, state))
+        if step.status is Status.UNBOUNDED:  # the step will not be tried
+            penalties = np.array(state.merit_penalties)
+        has_fallen, is_elastic = np.any(penalties < state.merit_penalties), steering.elastic.any()
         state = replace(
             state,
             preconditioner=preconditioner.known,
             actions=state.actions + step.actions,
-            merit_penalties=tuple(merit_penalties.tolist()),
-            penalty=0.0 if method.is_elastic.any() else method.penalty,
+            merit_penalties=tuple(penalties.tolist()),
+            penalty_damping=state.penalty_damping * (DAMPING if has_fallen else 1),
+            penalty=0.0 if is_elastic else steering.penalty,
             actions_without_rows=model.actions_without_rows,
         )
-        if method.is_elastic.any() and step.status is not Status.UNBOUNDED:
-            return check_infeasibility(problem, point, step, model.slopes) or step, state
+        if is_elastic and step.status is not Status.UNBOUNDED:
+            slopes, resistance = model.end.slopes, scales.resistance
+            found = check_infeasibility(problem, point, step, slopes, resistance, penalties)
+            return found or step, state
         return step, state

@@ -20,12 +20,14 @@ from .spectrum import estimate_tikhonov, white
 MASS_PROBES = 3
 #: σ is at least this share of the largest curvature probed, and grows by that factor if it must.
 LEAST_SHARE, MORE_MASS, MAX_RAISES = 1e-2, 10.0, 12
+#: Relative to R, curvature below this is rounding.
+NONE = 1e-12
 
 Pairs = list[tuple[Array, Array]]
 
 
 def with_estimated_mass(
-    objective: Objective, rows: Any, build: Callable[[list[float]], Metric]
+    objective: Objective, rows: Any, build: Callable[[list[float]], Metric], has_constraints: bool
 ) -> tuple[Metric, Pairs]:
     """R + σ M, and the Hessian actions that it took. ``rows`` are R's, and ``build`` takes σ.
 
@@ -71,9 +73,10 @@ def with_estimated_mass(
         if pairs
         else first
     )
-    return definite(
-        build, np.where(bare, np.maximum(first, sigma), np.maximum(sigma, 1e-6 * first))
-    ), pairs
+    if has_constraints:  # whose curvature is unseen until they have multipliers
+        sigma = np.where(sigma > NONE * first, sigma, first)
+    sigma = np.maximum(sigma, 1e-6 * first)
+    return definite(build, np.where(bare, np.maximum(first, sigma), sigma)), pairs
 
 
 def definite(build: Callable[[list[float]], Metric], sigma: Array) -> Metric:

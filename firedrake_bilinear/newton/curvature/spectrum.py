@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.arrays import Array, is_real
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.newton.objective import Objective
 
@@ -17,6 +17,8 @@ from firedrake_bilinear.newton.objective import Objective
 BASIS = (40, 10)
 #: Estimates of ν that differ by this factor are made again, at most that often.
 UNLIKE, REBALANCINGS = 1e4, 8
+#: Of the dearest field's. A slope that gives less is rounding.
+LEAST_COST = 1e-12
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     space, box = objective.space, objective.box
     u, gradient = objective.centre, objective.centre_gradient
     probe = white(space, np.where(space.noise() < 0, -1.0, 1.0)) * (box.lower < box.upper)
+    # With equal weights, the images of numbers may cancel.
+    probe *= 1 + space.spread_fields([is_real(f.space) for f in space.fields]) * space.noise(1) / 2
     objective.functional.set_accuracy(hessian=1e-2)  # ν itself passes through no solve
     image = objective.hessian(probe) * (probe != 0)
     probe = probe * (image != 0)
@@ -108,8 +112,13 @@ def estimate_tikhonov(objective: Objective) -> Floor:
         change = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
         return Floor((change / squares).tolist())
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
-    # A field with no curvature costs as much, at its own size, as the dearest of the others.
-    estimates = np.where(images > 0, estimates, np.max(estimates * squares) / squares)
+    if not images.all():
+        # A field with no curvature costs as much, at its own size, as the dearest of the others.
+        # But a cost far above what J's slope gives such fields would hide that slope.
+        dearest = np.max(estimates * squares)
+        slopes = space.sum_by_field(space.mass * abs(objective.gradient_of_cost())) * units
+        cost = np.clip(slopes[images == 0].max() or dearest, LEAST_COST * dearest, dearest)
+        estimates = np.where(images > 0, estimates, cost / squares)
     for _ in range(REBALANCINGS if estimates.max() > UNLIKE * estimates.min() else 0):
         # Fields in unlike units drown each other's images, until the probe allows for that.
         scale = space.spread_fields(estimates) ** -0.5

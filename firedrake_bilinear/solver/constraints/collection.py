@@ -197,7 +197,8 @@ class Constraints:
         np.maximum.at(largest, kind, sizes)
         space.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         with np.errstate(all="ignore"):
-            scale = np.where(sizes > 0, np.log10(largest[kind] / sizes) // DECADES, -1)
+            is_zero = sizes <= 4 * np.spacing(largest[kind])  # as a sine is, at π
+            scale = np.where(~is_zero, np.log10(largest[kind] / sizes) // DECADES, -1)
         keys = kind + len(kinds) * scale
         return np.searchsorted(
             np.unique(np.concatenate(space.comm.allgather(np.unique(keys)))), keys

@@ -39,6 +39,8 @@ class Template:
     Each gives ``None`` where it vanishes identically.
     """
 
+    compiler: dict | None = None
+
     def __init__(self, expression: Any, inputs: Sequence[Any], active: Sequence[int]) -> None:
         like = [
             self._differentiable(t, expression) if i in active else t for i, t in enumerate(inputs)
@@ -81,6 +83,10 @@ class Template:
             trial = fd.TrialFunction(self.slots[j].placeholder.function_space())
             self._matrices[i, j] = self._derivative(self._derivative(self.expression, i), j, trial)
         return self._matrices[i, j]
+
+    def assembled(self, matrix: Any) -> Any:
+        """One of these two as a PETSc matrix, at the loaded point."""
+        return fd.assemble(matrix, mat_type="aij", form_compiler_parameters=self.compiler).petscmat
 
     def _sparing(self, adjoint: Kernel, second: Kernel) -> Kernel:
         """With no tangents ``second`` does the work of ``adjoint``, which need not be compiled."""

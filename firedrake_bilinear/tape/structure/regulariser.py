@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -20,7 +19,6 @@ from scipy import sparse
 
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
-from firedrake_bilinear.tape.forms.templates import Template
 from firedrake_bilinear.tape.forms.terminals import has_derivatives
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
@@ -93,7 +91,7 @@ class Regulariser:
             for step, i, j in self._terms:
                 if step.output.adjoint is not None:
                     step.template.load([variable.value for variable in step.inputs])
-                    hessian = _assemble(step.template.hessian(i, j), step.template)
+                    hessian = step.template.assembled(step.template.hessian(i, j))
                     left, right = jacobians[step.inputs[i]], jacobians[step.inputs[j]]
                     term = step.output.adjoint[0] * owned_rows(
                         left.transposeMatMult(hessian.matMult(right))
@@ -142,14 +140,14 @@ class Regulariser:
             )
         if isinstance(step, TemplateStep):
             step.template.load([variable.value for variable in step.inputs])
-            return _assemble(_slope(step, i), step.template)
+            return step.template.assembled(_slope(step, i))
         assert isinstance(step, SolveStep)
         equation = step.equation
         equation.template.load([*(v.value for v in step.inputs[: equation.unknown]), output.value])
-        mass = _assemble(equation.template.bilinear(equation.unknown), equation.template)
+        mass = equation.template.assembled(equation.template.bilinear(equation.unknown))
         if source is step.load:
             return _inverse(mass)
-        return _inverse(mass).matMult(_assemble(_slope(step, i), equation.template))
+        return _inverse(mass).matMult(equation.template.assembled(_slope(step, i)))
 
 
 def _is_plain_field(variable: Variable) -> bool:
@@ -202,11 +200,6 @@ def _read_by(step: TemplateStep, i: int, j: int) -> list[Variable]:
     read = step.template.hessian(i, j).coefficients()
     pairs = zip(step.inputs, step.template.slots, strict=True)
     return [variable for variable, slot in pairs if slot.placeholder in read]
-
-
-def _assemble(form: Any, template: Template) -> Any:
-    compiler = getattr(template, "compiler", None)
-    return fd.assemble(form, mat_type="aij", form_compiler_parameters=compiler).petscmat
 
 
 def _inverse(mass: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Two layouts under a volume limit. Each function returns the functional and the volume."""
+"""Layouts under a volume limit. Each function returns the functional and the volume."""
 
 from __future__ import annotations
 
@@ -23,6 +23,25 @@ def heat_sink(cells: int, share: float = 0.4) -> tuple[Any, Any]:
     cooling = fd.conditional(abs(x[1] - 0.5) < 0.125, 1e3, 0) * w * v * fd.ds(1)
     fd.solve(conduction + cooling == v * dx, temperature)
     J = fd.assemble(temperature * dx)
+    return ReducedFunctional(J, Control(density)), fd.assemble(density * dx)
+
+
+def cantilever(cells: int, share: float = 0.4) -> tuple[Any, Any]:
+    """The stiffest 2 × 1 beam that is clamped on the left, and loaded at the right end's middle."""
+    mesh = fd.RectangleMesh(2 * cells, cells, 2.0, 1.0, quadrilateral=True)
+    S, V = fd.FunctionSpace(mesh, "Q", 1), fd.VectorFunctionSpace(mesh, "Q", 1)
+    with stop_annotating():
+        density = fd.Function(fd.FunctionSpace(mesh, "DQ", 0), name="density").assign(share)
+    smooth, r, s = fd.Function(S), fd.TrialFunction(S), fd.TestFunction(S)
+    fd.solve((0.04**2 * inner(grad(r), grad(s)) + r * s) * dx == density * s * dx, smooth)
+    y, w, v = fd.Function(V, name="displacement"), fd.TrialFunction(V), fd.TestFunction(V)
+    height, poisson = fd.SpatialCoordinate(mesh)[1], 0.3
+    load = fd.as_vector([0, fd.conditional(abs(height - 0.5) < 0.125, -4.0, 0.0)])
+    shear = inner(fd.sym(grad(w)), grad(v)) / (1 + poisson)
+    stress = shear + poisson / (1 - poisson**2) * div(w) * div(v)
+    stiffness = (1e-6 + (1 - 1e-6) * smooth**3) * stress * dx(degree=3)
+    fd.solve(stiffness == inner(load, v) * fd.ds(2), y, fd.DirichletBC(V, 0, 1))
+    J = fd.assemble(inner(load, y) * fd.ds(2))
     return ReducedFunctional(J, Control(density)), fd.assemble(density * dx)
 
 

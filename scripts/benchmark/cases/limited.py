@@ -52,13 +52,19 @@ def floor(mesh: Any) -> Limited:
     return Limited(rf, -1.9, 50.0, [(y, -1.5, None)])
 
 
-def ceiling(mesh: Any, nu: float = 1e-3) -> Limited:
+def ceiling(mesh: Any, nu: float = 1e-3, height: float = 1.0) -> Limited:
     """A membrane is pushed towards a shape that lies partly above a lid."""
     V, x = fd.FunctionSpace(mesh, "P", 1), fd.SpatialCoordinate(mesh)
     with stop_annotating():
         shape = fd.Function(V).interpolate(fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]))
+        shape *= height
     u, y, v = fd.Function(V, name="u"), fd.Function(V, name="y"), fd.TestFunction(V)
     stiffness = inner(grad(fd.TrialFunction(V)), grad(v)) * dx
     fd.solve(stiffness == u * v * dx, y, fd.DirichletBC(V, 0, "on_boundary"))
     J = fd.assemble((y - shape) ** 2 / 2 * dx + nu / 2 * u**2 * LUMPED)
     return Limited(ReducedFunctional(J, Control(u)), None, 10.0, [(y, None, 0.3)])
+
+
+def contact(mesh: Any) -> Limited:
+    """The same with a shape far above the lid, so that the membrane rests on two fifths of it."""
+    return ceiling(mesh, 1e-4, 4.0)._replace(upper=None)

@@ -1,0 +1,65 @@
+"""Which rows of A the KKT system gets, and in what form, within the memory budget."""
+
+from __future__ import annotations
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_bilinear.arrays import Mask
+from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
+
+from .kkt import KKTSystem
+from .saddle_point import SaddlePoint, Unfactorisable
+
+#: So many dense rows are always worth an adjoint sweep each.
+FEW_ROWS = 30
+#: The vectors that each one takes.
+VECTORS_PER_ROW = 4
+#: The relative gap between the blocks and the tape beyond which they are not the same Jacobian.
+MISMATCH = 1e-8
+
+
+class Rows:
+    """``memory`` is in MiB on each rank."""
+
+    def __init__(self, problem: ConstrainedProblem, memory: float) -> None:
+        self._problem, self._memory = problem, memory
+        size = problem.limits.comm.allreduce(problem.space.size, MPI.MAX)
+        self._capacity = int(memory * 2**20 / (8 * VECTORS_PER_ROW * size))
+        #: False once the tape's blocks have proved to be missing or of no use.
+        self.has_blocks = PETSc.Sys.hasExternalPackage("mumps")
+        self._saddle_points: list[SaddlePoint] = []
+
+    def cover(self, kkt: KKTSystem, is_active: Mask, spent: int) -> None:
+        """Many dense rows are bought once CG has ``spent`` as many Hessian actions without them."""
+        limits = self._problem.limits
+        if not limits.any(is_active & ~kkt.known):
+            return
+        count = limits.count(is_active & ~limits.is_number)
+        if count > FEW_ROWS and self.has_blocks and (saddle_point := self._saddle_point(kkt)):
+            kkt.use(saddle_point)
+        elif count <= min(FEW_ROWS + spent, self._capacity):
+            kkt.jacobian.fetch(is_active | limits.is_number, self._capacity)
+
+    def has_room(self, entries: Mask) -> bool:
+        return self._problem.limits.count(entries) <= self._capacity
+
+    def release(self) -> None:
+        while self._saddle_points:
+            self._saddle_points.pop().release()
+
+    def _saddle_point(self, kkt: KKTSystem) -> SaddlePoint | None:
+        problem, limits, space = self._problem, self._problem.limits, self._problem.space
+        metric = problem.metric.matrix()
+        blocks = metric is not None and problem.objective.functional.blocks(self._memory * 2**20)
+        if not blocks:
+            self.has_blocks = False
+            return None
+        self._saddle_points.append(
+            found := SaddlePoint(problem.objective, blocks, metric, self._memory)
+        )
+        y = limits.space.noise() * ~limits.is_number
+        theirs = problem.objective.transposed(y)
+        if not space.norm(found.transposed(y) - theirs) <= MISMATCH * space.norm(theirs):
+            raise Unfactorisable
+        return found

@@ -1,0 +1,119 @@
+"""Leaving a stationary point that is no minimum, where the degenerate set hides that.
+
+A node at its bound with no multiplier is never moved by a Newton step, so no step sees the
+curvature along it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.state import Iterate, Point, Status, Step, Verdict
+from firedrake_bilinear.newton.tolerance import within_tolerance
+
+from .spectrum import smallest_eigenpair
+
+#: In one search for negative curvature, and the searches, each with fewer nodes than the last.
+MAX_ACTIONS, MAX_SEARCHES = 20, 3
+#: The lengths of the trial steps, relative to the control. One that is zero may have any units.
+LENGTHS = (0.1, 1e-3, 10, 1e-5, 1e3, 1e-7)
+#: The share of J by which one must lower it.
+RESOLVED = 1e-11
+
+
+class Nodes(NamedTuple):
+    inactive: Mask
+    #: Those that an error of ``threshold`` in u − ∇J/ν could move into another set.
+    degenerate: Mask
+    threshold: Array
+
+
+def split_nodes(problem: Problem, point: Point) -> Nodes:
+    space, box, nu, u = (
+        problem.space,
+        problem.objective.box,
+        problem.residual_metric.nu,
+        point.control,
+    )
+    q = u - point.gradient / nu
+    error = space.spread_fields(space.max_by_field(np.abs(u - box.prox(q, nu))))
+    threshold = np.maximum(10 * error, 1e-8 * space.magnitude(u, box.upper - box.lower))
+    below, here, above = (box.sets(q + shift, nu) for shift in (-threshold, 0.0, threshold))
+    inactive = below.inactive & here.inactive & above.inactive
+    return Nodes(inactive, ~inactive & (below.value != above.value), threshold)
+
+
+def second_order_rule(
+    problem: Problem, now: Iterate, previous: Point | None
+) -> Verdict | Step | None:
+    """The default stopping rule, or a step that leaves a saddle."""
+    point, state = now.point, now.state
+    is_new = state.saddle_cost is None or point.cost < state.saddle_cost - problem.rounding(
+        point, state
+    )
+    is_due = point.residual <= point.tolerance and is_new
+    return (is_due and _way_down(problem, point)) or within_tolerance(now, previous)
+
+
+def _way_down(problem: Problem, point: Point) -> Step | None:
+    space, box, u = problem.space, problem.objective.box, point.control
+    inactive, degenerate, threshold = split_nodes(problem, point)
+    if not (space.any(degenerate) or problem.has_degenerate_constraints(point)):
+        return None
+    nodes, nu = inactive | degenerate, problem.residual_metric.nu
+    if _negative_curvature(problem, nodes, lambda v: v * nodes) is None:  # which needs no rows of A
+        return None
+    # A degenerate node is free to move one way.
+    down, up = (box.prox(u - point.gradient / nu + s * threshold, nu) - u for s in (-2, 2))
+    may_fall, may_rise = inactive | (down < -threshold / 2), inactive | (up > threshold / 2)
+
+    size = space.magnitude(u, box.upper - box.lower)
+
+    def within_cone(v: Array) -> Array:
+        return v * np.where(v > 0, may_rise, may_fall)
+
+    for _ in range(MAX_SEARCHES):
+        restrict = problem.critical_subspace(point, nodes)
+        if (v := _negative_curvature(problem, nodes, restrict)) is None:
+            return None
+        directions = sorted((within_cone(v), within_cone(-v)), key=space.norm, reverse=True)
+        moves = (within_cone(restrict(d)) for d in directions)
+        concave = [d for d in moves if space.dot(d, problem.objective.hessian(d)) < 0]
+        for length, d in product(LENGTHS, concave):
+            if step := _trial(problem, point, length / space.max(abs(d) / size) * d):
+                return step
+        nodes = inactive | (nodes & (directions[0] != 0))
+    return None
+
+
+def _negative_curvature(
+    problem: Problem, nodes: Mask, restrict: Callable[[Array], Array]
+) -> Array | None:
+    problem.objective.functional.set_accuracy(hessian=1e-8)
+    precondition = partial(problem.metric.solve, nodes=nodes)
+    ritz = smallest_eigenpair(problem.objective, restrict, precondition, MAX_ACTIONS)
+    return ritz.vector if ritz and ritz.values[0] < -1e-12 * abs(ritz.values[-1]) else None
+
+
+def _trial(problem: Problem, point: Point, d: Array) -> Step | None:
+    """The Lagrangian must fall, by more than its slope explains."""
+    u = point.control
+    x = problem.objective.box.project(u + d)
+    slope = problem.space.dot(point.gradient, x - u) + problem.metric.l1_change(u, x)
+    try:
+        change = problem.lagrangian_change(point, problem.evaluate(x))
+    except EvaluationError:
+        return None
+    finally:
+        problem.objective.restore()
+    if not change < 2 * min(slope, 0) - RESOLVED * abs(point.cost):
+        return None
+    return Step(x, Status.ESCAPE, multipliers=point.dual.multipliers if point.dual else None)

@@ -1,0 +1,189 @@
+"""The tangent sweep as one sparse linear system, whose blocks are the derivatives of the steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.matrices import owned_rows
+from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
+from firedrake_bilinear.tape.forms.templates import Template
+from firedrake_bilinear.tape.history.graph import upstream
+from firedrake_bilinear.tape.replay.solve_step import SolveStep
+from firedrake_bilinear.tape.replay.steps import (
+    PointwiseStep,
+    SpliceStep,
+    Step,
+    inputs_of,
+    outputs_of,
+)
+from firedrake_bilinear.tape.replay.template_steps import TemplateStep
+from firedrake_bilinear.tape.replay.variables import Variable
+
+#: An entry takes so many bytes while the matrices are built and factorised, fill-in aside.
+BYTES_PER_ENTRY = 200
+
+#: Rows among this rank's entries of a step's result, global columns, and values.
+Triplets = tuple[Any, Any, Array]
+
+
+class Blocks(NamedTuple):
+    """``by_controls`` u̇ + ``by_values`` ẇ = 0, where w has the results of all steps.
+
+    The matrices are this rank's rows. ``observed`` has, for each entry of the observed quantities
+    that this rank owns, its place in w. That is −1 for a number, and where no control reaches.
+    """
+
+    by_controls: Any
+    by_values: Any
+    observed: Any
+
+
+def tangent_system(
+    controls: Sequence[Variable],
+    steps: Sequence[Step],
+    observed: Sequence[Variable],
+    comm: Any,
+    budget: float,
+) -> Blocks:
+    """At the latest point. Raises ``Unrecognised`` if there is none within ``budget`` bytes."""
+    copies = {v: _copy(v) for v in observed if v.active and not v.is_scalar}
+    steps = upstream(steps, list(copies), inputs_of, outputs_of)
+    steps += [copy for v, copy in copies.items() if v in controls]
+    values = [v for step in steps for v in step.outputs]
+    columns = _Columns(controls, values, comm)
+    parts, count = [], 0
+    for step in steps:
+        rows, places, entries = map(np.concatenate, zip(*_equations(step, columns), strict=True))
+        if step.output.is_scalar:
+            gathered = comm.gather((rows, places, entries)) or [(rows[:0], places[:0], entries[:0])]
+            rows, places, entries = map(np.concatenate, zip(*gathered, strict=True))
+        parts.append((columns.start[step.output] + rows, places, entries))
+        count += comm.allreduce(len(entries))
+        if BYTES_PER_ENTRY * count > budget * comm.size:
+            raise Unrecognised("the blocks exceed the memory budget")
+    if not parts:
+        raise Unrecognised("no control reaches an observed field")
+    rows, places, entries = map(np.concatenate, zip(*parts, strict=True))
+    shape = sum(map(columns.owned, values)), columns.total
+    matrix = sparse.csr_array((entries, (rows, places)), shape=shape)
+
+    def places_of(variable: Variable) -> Any:
+        if variable not in copies:
+            return np.full(columns.owned(variable), -1)
+        held = copies[variable].output if variable in controls else variable
+        return columns.start[held] + np.arange(held.size)
+
+    by_controls, by_values = matrix[:, : columns.controls], matrix[:, columns.controls :]
+    return Blocks(by_controls, by_values, np.concatenate(list(map(places_of, observed))))
+
+
+class _Columns:
+    """The controls come first and then the values, each in PETSc's order. Rank 0 owns a number."""
+
+    def __init__(self, controls: Sequence[Variable], values: Sequence[Variable], comm: Any) -> None:
+        self.rank, self.total = comm.rank, 0
+        #: Of a variable, among this rank's controls or values.
+        self.start: dict[Variable, int] = {}
+        self._sizes: dict[Variable, Any] = {}  # on each rank
+        self._firsts: dict[Variable, Any] = {}
+        for variables in (controls, values):
+            self.controls = self.total
+            sizes = np.array(comm.allgather(list(map(self.owned, variables))), dtype=int)
+            firsts = self.total + sizes.cumsum().reshape(sizes.shape) - sizes
+            for variable, size, first in zip(variables, sizes.T, firsts.T, strict=True):
+                self._sizes[variable], self._firsts[variable] = size, first
+                self.start[variable] = first[self.rank] - firsts[self.rank, 0]
+            self.total += int(sizes.sum())
+
+    def owned(self, variable: Variable) -> int:
+        if variable.is_scalar:
+            return int(self.rank == 0)
+        if not variable.layout or variable.layout.repeated:
+            raise Unrecognised("a quantity mixes numbers with fields")
+        return variable.size
+
+    def of_own(self, variable: Variable) -> Any:
+        """For each entry of the variable's value on this rank."""
+        first = self._firsts[variable][0 if variable.is_scalar else self.rank]
+        return first + np.arange(variable.size)
+
+    def of_global(self, variable: Variable, entries: Any) -> Any:
+        ends = self._sizes[variable].cumsum()
+        owners = np.searchsorted(ends, entries, side="right")
+        return (self._firsts[variable] + self._sizes[variable] - ends)[owners] + entries
+
+
+def _copy(variable: Variable) -> Step:
+    everything = slice(None)
+    return SpliceStep([(variable, everything, everything)], Variable(layout=variable.layout))
+
+
+def _equations(step: Step, columns: _Columns) -> Iterator[Triplets]:
+    """Those that give the tangent of the step's result."""
+    own = np.arange(columns.owned(step.output))
+    if isinstance(step, SolveStep):
+        yield from _of_solve(step, columns)
+        return
+    yield own, columns.of_own(step.output)[own], -np.ones(own.size)
+    for i in step.active:
+        source = step.inputs[i]
+        if isinstance(step, PointwiseStep):
+            places = np.broadcast_to(columns.of_own(source), step.output.size)
+            yield own, places[own], step.slope(i)[own]
+        elif isinstance(step, SpliceStep) and source.is_scalar == step.output.is_scalar:
+            _, origin, target = step.pieces[i]
+            rows = np.arange(step.output.size)[target][: own.size]
+            yield rows, columns.of_own(source)[origin][: own.size], np.ones(rows.size)
+        elif isinstance(step, TemplateStep):
+            step.template.load([variable.value for variable in step.inputs])
+            yield from _derivative(step.template, i, source, step.output, columns)
+        else:
+            raise Unrecognised("a step has no sparse derivative")
+
+
+def _of_solve(step: SolveStep, columns: _Columns) -> Iterator[Triplets]:
+    equation, state = step.equation, step.output
+    if equation.linearisation.nullspace or equation.layout.repeated:
+        raise Unrecognised("an equation has a nullspace, or a number as an unknown")
+    is_free = equation.free(np.ones(state.size)) > 0
+    inputs = [*step.inputs[: equation.unknown], state]
+    equation.template.load([variable.value for variable in inputs])
+    for i, source in enumerate(inputs):
+        for rows, places, entries in _derivative(equation.template, i, source, state, columns):
+            yield rows[is_free[rows]], places[is_free[rows]], entries[is_free[rows]]
+    if step.load and step.load.active:
+        yield np.flatnonzero(is_free), columns.of_own(step.load)[is_free], np.ones(is_free.sum())
+    given = step.inputs[equation.unknown :]
+    for source, (rows, origin) in zip(given, equation.boundaries, strict=False):
+        yield rows, columns.of_own(state)[rows], np.ones(rows.size)
+        if source.active:
+            yield rows, columns.of_own(source)[origin], -np.ones(rows.size)
+
+
+def _derivative(
+    template: Template, i: int, source: Variable, result: Variable, columns: _Columns
+) -> Iterator[Triplets]:
+    """By input ``i``. That of a number is one adjoint, and that by a number one tangent."""
+    if not source.active:
+        return
+    if result.is_scalar:
+        template.weight.load(np.ones(1))
+        if (row := template.adjoint[i]()) is not None:
+            own = slice(columns.owned(source))
+            yield np.zeros(row[own].size, dtype=int), columns.of_own(source)[own], row[own]
+    elif source.is_scalar:
+        for j, slot in template.tangent_slots.items():
+            slot.load(np.ones(1) if j == i else None)
+        if (column := template.tangent()) is not None:
+            yield np.arange(column.size), columns.of_own(source).repeat(column.size), column
+    elif isinstance(template, InterpolationTemplate) and not template.has_matrix:
+        raise Unrecognised("an interpolation has no matrix")
+    elif (form := template.bilinear(i)) is not None:
+        block = owned_rows(template.assembled(form)).tocoo()
+        yield block.row, columns.of_global(source, block.col), block.data

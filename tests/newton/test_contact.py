@@ -1,0 +1,124 @@
+"""Many nodes at a limit: the sparse blocks of each kind of step, and the work without them."""
+
+import tracemalloc
+
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from firedrake.petsc import PETSc
+from models import number, square
+
+from firedrake_bilinear import Constraint, semismooth_newton
+from scripts.benchmark.cases import limited
+
+
+def contact(n, parameters=None):
+    rf, lower, upper, (limit,) = limited.contact(UnitSquareMesh(n, n))
+    return semismooth_newton(rf, lower, upper, parameters, constraints=Constraint(*limit))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_sweeps_do_not_grow_with_the_contact_set():
+    """The value is IPOPT's, with the state and the control as its unknowns."""
+    result = contact(64)
+    assert result.objective == pytest.approx(1.5781329, rel=1e-7)
+    assert result.work.evaluations + result.work.hessian_actions <= 40
+    assert result.work.factorisations <= 50
+
+
+def test_without_blocks_the_rows_stay_within_the_budget():
+    """Those of the 150 nodes in contact would take 2 MiB as they are worked on."""
+    expected, peaks = contact(20), []
+
+    def watch(result):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.start()
+
+    rf, *_, (limit,) = limited.contact(UnitSquareMesh(20, 20))
+    try:
+        options = {"constraints": Constraint(*limit), "callback": watch}
+        result = semismooth_newton(rf, parameters={"memory_budget": 1}, **options)
+    finally:
+        tracemalloc.stop()
+    assert result.objective == pytest.approx(expected.objective, rel=1e-7)
+    assert result.work.factorisations < expected.work.factorisations / 3
+    assert max(peaks[2:]) < 2**20
+
+
+def poisson(source, V, bc=None):
+    y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+    solve((0.1 * inner(grad(w), grad(v)) + w * v) * dx == source * v * dx, y, bc)
+    return y
+
+
+def the_control_itself(u, V):
+    return u, [u]
+
+
+def boundary_values(u, V):
+    return (y := poisson(Constant(1.0), V, DirichletBC(V, u, "on_boundary"))), [y]
+
+
+def a_load_and_a_time_loop(u, V):
+    y, w, v, states = Function(V), TrialFunction(V), TestFunction(V), []
+    for _ in range(2):
+        load = assemble((y + u) * v * dx)
+        solve((0.1 * inner(grad(w), grad(v)) + w * v) * dx == load, new := Function(V))
+        states.append(y := Function(V).assign(0.5 * new + 0.5 * y))
+    return y, states
+
+
+def numbers_on_the_way(u, V):
+    mean = number(V.mesh(), 0.0).assign(0.1 * assemble(u * dx))
+    y = poisson(u + mean, V)
+    return y, [Function(V).assign(y + mean)]
+
+
+def a_field_of_a_mixed_state(u, V):
+    w = Function(V * V)
+    (p, q), (r, s) = split(w), TestFunctions(V * V)
+    solve((0.1 * inner(grad(p), grad(r)) + (p - u) * r + (q - p) * s) * dx == 0, w)
+    return q, [w.subfunctions[1]]
+
+
+def a_curved_value_in_each_cell(u, V):
+    y = poisson(u, V)
+    return y, [Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(y + y**3 + 0.1 * y.dx(0))]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "model",
+    [
+        the_control_itself,
+        boundary_values,
+        a_load_and_a_time_loop,
+        numbers_on_the_way,
+        a_field_of_a_mixed_state,
+        a_curved_value_in_each_cell,
+    ],
+)
+def test_the_blocks_of_each_step_give_what_its_sweeps_do(model):
+    V, x0, x1 = square(12)
+    control = Control(u := Function(V))
+    y, quantities = model(u, V)
+    rf = ReducedFunctional(assemble(((y - 1 - x0 * x1) ** 2 + 0.01 * u**2) * dx), control)
+    constraints = [Constraint(quantity, upper=0.9) for quantity in quantities]
+    factorised = PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"]
+    result = semismooth_newton(rf, -1, 2.5, constraints=constraints)
+    # The verdict rests on the tape's own sweeps. Blocks that differed from them would be dropped.
+    assert result.converged and result.work.hessian_actions <= 120
+    assert PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"] > factorised
+
+
+def test_bounds_and_a_limit_without_blocks_or_room_for_rows(capsys):
+    results = []
+    for budget in (2048, 0.4):
+        V, x0, x1 = square(8)
+        y, (quantity,) = numbers_on_the_way(u := Function(V), V)
+        rf = ReducedFunctional(assemble(((y - 1 - x0 * x1) ** 2 + 0.01 * u**2) * dx), Control(u))
+        limit, parameters = Constraint(quantity, upper=0.9), {"memory_budget": budget}
+        results.append(semismooth_newton(rf, -1, 2.5, parameters, constraints=limit))
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-7)
+    assert 3 * results[0].work.hessian_actions < results[1].work.hessian_actions <= 1000
+    assert "Hessian actions in this iteration" in capsys.readouterr().out

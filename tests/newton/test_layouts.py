@@ -1,0 +1,43 @@
+"""Layouts under a volume limit, which have many minima."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from models import entries, lumped_mass
+
+from firedrake_bilinear import Constraint, FastReducedFunctional, semismooth_newton
+from scripts.benchmark.cases import layouts
+
+
+@pytest.mark.parametrize("build, share", [(layouts.heat_sink, 0.4), (layouts.pipe_bend, 0.25)])
+def test_a_layout_reaches_a_first_order_point(build, share):
+    rf, volume = build(20)
+    result = semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=share))
+    assert result.iterations <= 40 and result.measures["inactive"] < 0.3
+    u, mass = entries(result.control), lumped_mass(result.control)
+    assert mass @ u == pytest.approx(share, abs=1e-9)
+    slope = (
+        entries(FastReducedFunctional(rf).derivative()) / mass / result.constraint_multipliers[0]
+        + 1
+    )
+    assert np.clip(u - slope, 0, 1) == pytest.approx(u, abs=1e-4)
+
+
+def test_a_layout_does_not_depend_on_rounding():
+    """Left alone, this change of the start grows to order one in a dozen iterations."""
+    designs = []
+    for change in (0.0, 1e-13):
+        rf, volume = layouts.heat_sink(28, 0.2)
+        V = rf.controls[0].control.function_space()
+        rf.controls[0].update(Function(V, val=0.2 + change * np.sin(np.arange(V.dim()) ** 2)))
+        result = semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=0.2))
+        designs.append(entries(result.control))
+    assert designs[0] == pytest.approx(designs[1], abs=1e-8)
+
+
+def test_a_cantilever_is_as_stiff_as_that_of_moving_asymptotes():
+    rf, volume = layouts.cantilever(32)
+    result = semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=0.8))
+    assert result.objective <= 125.81
+    assert result.work.evaluations + result.work.hessian_actions <= 600

@@ -1,0 +1,176 @@
+"""Each way in which a constrained solve can end is true: on random problems, and at saddles."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.optimize
+from constrained_programs import Program
+from firedrake import *
+from firedrake.adjoint import *
+from models import CubeBlock, cube, entries, lumped_mass, square
+
+from firedrake_bilinear import Constraint, InfeasibleError, NotConvergedError, semismooth_newton
+
+#: Seeds on which a verdict depends on a safeguard that the first ones do not need.
+HARD = (59, 74, 80, 273, 1299)
+
+
+@pytest.mark.parametrize("seed", [*range(1, 8), *range(9, 32), *HARD])
+def test_a_generated_problem_gets_its_known_answer(seed):
+    outcome, result = Program(seed).solve()
+    assert outcome == "solved", result.reason
+
+
+def numbers(program, start, lower=None, upper=None, units=1.0):
+    """``program`` gives J and triples for the constraints. The result is in its own units."""
+    units = np.broadcast_to(units, len(start))
+    x = [AdjFloat(value) for value in start / units]
+    controls = list(map(Control, x))
+    J, *limits = program(*(float(unit) * v for unit, v in zip(units, x, strict=True)))
+    bounds = (bound and (np.array(bound) / units).tolist() for bound in (lower, upper))
+    constraints = [Constraint(*limit) for limit in limits]
+    result = semismooth_newton(ReducedFunctional(J, controls), *bounds, constraints=constraints)
+    return np.array(result.control, dtype=float) * units
+
+
+@pytest.mark.parametrize("units", [1.0, (1e3, 1e-2, 30.0), (1e5, 1.0, 1.0)])
+def test_a_degenerate_saddle_under_constraints_is_left(units):
+    """Problem 33 of Hock and Schittkowski. No gradient ever has a part along b."""
+
+    def program(a, b, c):
+        J = (a - 1) * (a - 2) * (a - 3) + c
+        return J, (c**2 - b**2 - a**2, 0.0), (a**2 + b**2 + c**2, 4.0)
+
+    found = numbers(program, np.array([0.0, 0, 3]), [0.0] * 3, [np.inf, np.inf, 5], units)
+    assert found == pytest.approx([0, 2**0.5, 2**0.5], abs=1e-7)
+
+
+def test_a_saddle_on_a_constraint_with_no_multiplier_is_left():
+    found = numbers(lambda a, b: ((a - 1) ** 2 + b**4 - 2 * b**2, (-b, None, 0.0)), np.zeros(2))
+    assert found == pytest.approx([1, 1])
+
+
+def test_negative_curvature_that_leads_out_of_the_bounds_is_no_saddle():
+    found = numbers(lambda a, b: (a**2 + b**2 + 4 * a * b,), np.zeros(2), [0.0, 0.0], [1.0, 1.0])
+    assert found.tolist() == [0, 0]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_field_leaves_its_degenerate_bound():
+    u = Function(square(3, "DG", 0)[0])
+    result = semismooth_newton(ReducedFunctional(assemble((u**4 - 2 * u**2) * dx), Control(u)), 0)
+    assert entries(result.control) == pytest.approx(1)
+
+
+def test_a_limit_that_is_zero_to_rounding_at_a_wall_can_be_met():
+    V, x0, x1 = square(6)
+    u, y, v = Function(V), Function(V), TestFunction(V)
+    solve((inner(grad(y), grad(v)) - u * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
+    floor = Function(V).interpolate(sin(pi * x0) * sin(pi * x1))
+    assert 0 < entries(floor)[entries(floor) > 0].min() < 1e-15
+    rf = ReducedFunctional(assemble(u**2 * dx), Control(u))
+    result = semismooth_newton(rf, constraints=Constraint(y, floor))
+    assert (entries(result.state) - entries(floor)).min() == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("limit", [0.3, 0.5])
+def test_a_misfit_is_infeasible_just_if_no_flux_reaches_it(limit):
+    V, *_ = square(3)
+    g, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    a = (0.1 * inner(grad(w), grad(v)) + w * v) * dx
+    solve(a == g * v * ds(1), y)
+    misfit = Constraint(assemble((y - 1) ** 2 * dx), upper=limit)
+    rf = ReducedFunctional(assemble(g**2 * ds(1)), Control(g))
+    A, B, M = (assemble(form).petscmat[:, :] for form in (a, w * v * ds(1), w * v * dx))
+    root = np.linalg.cholesky(M).T
+    response, target = root @ np.linalg.solve(A, B), root.sum(axis=1)
+    least = np.sum((response @ np.linalg.lstsq(response, target)[0] - target) ** 2)
+    if least < limit:
+        assert semismooth_newton(rf, constraints=misfit).constraint_values == pytest.approx([limit])
+    else:
+        with pytest.raises(InfeasibleError) as caught:
+            semismooth_newton(rf, constraints=misfit)
+        assert caught.value.result.constraint_values == pytest.approx([least], rel=1e-3)
+
+
+def test_a_linear_programme_on_an_equation_takes_few_actions():
+    V, x0, x1 = square(12)
+    u, y, w, v = Function(V).assign(1.0), Function(V), TrialFunction(V), TestFunction(V)
+    a = (0.1 * inner(grad(w), grad(v)) + w * v) * dx
+    solve(a == u * v * dx, y)
+    floor = Function(V).interpolate(0.2 + 0.3 * x0 * x1)
+    rf = ReducedFunctional(assemble(u * dx), Control(u))
+    result = semismooth_newton(rf, 0, constraints=Constraint(y, floor))
+    response = np.linalg.solve(*(assemble(form).petscmat[:, :] for form in (a, w * v * dx)))
+    expected = scipy.optimize.linprog(lumped_mass(u), -response, -entries(floor))
+    assert result.objective == pytest.approx(expected.fun, rel=1e-7)
+    assert result.work.hessian_actions <= 60
+
+
+def test_a_director_keeps_its_length_although_the_energy_has_no_mass():
+    """With no pull but the walls', the angle is harmonic, and so linear along a rod."""
+    mesh = UnitIntervalMesh(40)
+    (x,), V = SpatialCoordinate(mesh), FunctionSpace(mesh, "P", 1)
+    with stop_annotating():
+        m = Function(VectorFunctionSpace(mesh, "P", 1, dim=2)).interpolate(as_vector([0, 1]))
+    length = Function(V).interpolate(inner(m, m))
+    J = assemble(inner(m.dx(0), m.dx(0)) * dx - dot(m, as_vector([1 - x, x])) * ds)
+    result = semismooth_newton(
+        ReducedFunctional(J, Control(m)), constraints=Constraint(length, 1, 1)
+    )
+    first, second = entries(result.control).reshape(-1, 2).T
+
+    def cost(turn):
+        return (80 * np.sin(turn / 80)) ** 2 - 2 * np.cos(np.pi / 4 - turn / 2)
+
+    assert np.hypot(first, second) == pytest.approx(1)
+    assert result.objective == pytest.approx(scipy.optimize.minimize_scalar(cost, (0, 1)).fun)
+
+
+class NoisyCube(CubeBlock):
+    def recompute_component(self, inputs, block_variable, idx, prepared):
+        result = super().recompute_component(inputs, block_variable, idx, prepared)
+        result.dat.data[:] = result.dat.data_ro.astype(np.float32)
+        return result
+
+
+def test_a_noise_floor_comes_with_the_noise_that_was_measured():
+    V, x0, _ = square(4, "DG", 0)
+    u = Function(V).assign(1.0)
+    J = assemble(((cube(u, NoisyCube) - 1 - x0) ** 2 + u**2) * dx)
+    with pytest.raises(NotConvergedError, match="noise floor") as caught:
+        semismooth_newton(ReducedFunctional(J, Control(u)), parameters={"tolerance": 1e-12})
+    noises = map(float, re.findall(r"\d\.\de-\d+", caught.value.result.reason))
+    assert 1e-13 < max(noises) < 1e-4
+
+
+def test_a_cusp_is_not_blamed_on_noise():
+    """Problem 13 of Hock and Schittkowski, which has no multipliers at its minimum."""
+    try:
+        found = numbers(
+            lambda a, b: ((a - 2) ** 2 + b**2, ((1 - a) ** 3 - b, 0.0)), np.zeros(2), [0.0] * 2
+        )
+    except NotConvergedError as error:
+        assert "noise floor" not in str(error) and not isinstance(error, InfeasibleError)
+        found = np.array(error.result.control, dtype=float)
+    assert found == pytest.approx([1, 0], abs=3e-3)
+
+
+def test_an_error_in_the_users_callback_is_not_taken_for_ours():
+    rf = ReducedFunctional((x := AdjFloat(1.0)) ** 4, Control(x))
+    with pytest.raises(np.linalg.LinAlgError):
+        semismooth_newton(rf, callback=lambda result: np.linalg.inv(np.zeros((2, 2))))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("size", [1e-150, 1e150, 1e300])
+def test_numbers_at_the_end_of_their_range_raise_no_bare_error(size):
+    try:
+        found = numbers(
+            lambda a, b: (size * (a**2 + b**2), (size * (a + b), 2 * size)), np.ones(2) * 3
+        )
+    except NotConvergedError as error:
+        assert not isinstance(error, InfeasibleError) and error.result.reason
+    else:
+        assert found == pytest.approx([1, 1])
