@@ -70,7 +70,7 @@ def certify(problem: Problem, last: Iterate, residuals: Sequence[float]) -> Cert
     curvature_on = partial(_curvature, problem, at, preconditioner)
     inactive, degenerate, threshold = split_nodes(problem, at)
 
-    curvature, accuracy, direction = curvature_on(inactive | degenerate)
+    curvature, accuracy, direction, is_critical = curvature_on(inactive | degenerate)
     is_stationary = at.residual <= at.tolerance
     is_strict = is_stationary and curvature > accuracy
     if not is_stationary:
@@ -79,6 +79,8 @@ def certify(problem: Problem, last: Iterate, residuals: Sequence[float]) -> Cert
         verdict = "A strict local minimum, with strict complementarity."
         if space.any(degenerate):
             verdict = "A strict local minimum, but strict complementarity fails."
+    elif not is_critical:
+        verdict = "Undecided: stationary, but the active constraints' rows exceed memory_budget."
     elif curvature >= -accuracy:
         verdict = "Undecided: stationary, but the curvature cannot be told from zero."
     else:
@@ -116,11 +118,16 @@ def observed_order(residuals: Sequence[float], floor: float) -> float | None:
 
 def _curvature(
     problem: Problem, at: Point, preconditioner: QuasiNewton, nodes: Mask
-) -> tuple[float, float, Array]:
-    objective, restrict = problem.objective, problem.critical_subspace(at, nodes)
+) -> tuple[float, float, Array, bool]:
+    """With its accuracy, its direction, and whether that keeps the constraints.
+
+    If it cannot, the curvature is a lower bound.
+    """
+    objective, critical = problem.objective, problem.critical_subspace(at, nodes)
     precondition = None if is_tikhonov(problem) else partial(preconditioner.solve, nodes=nodes)
-    ritz = smallest_eigenpair(objective, restrict, precondition)
+    ritz = smallest_eigenpair(objective, critical or (lambda v: v * nodes), precondition)
     if ritz is None:
-        return math.inf, 0.0, np.zeros(problem.space.size)
+        return math.inf, 0.0, np.zeros(problem.space.size), True
     noise = FLAT if objective.hessian_fault is None else 1e-6
-    return float(ritz.values[0]), ritz.error + noise * float(np.abs(ritz.values).max()), ritz.vector
+    accuracy = ritz.error + noise * float(np.abs(ritz.values).max())
+    return float(ritz.values[0]), accuracy, ritz.vector, critical is not None

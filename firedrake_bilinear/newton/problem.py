@@ -51,8 +51,11 @@ class Problem(Protocol):
     def rounding(self, point: Point, state: State) -> float:
         """A change in the merit function that means nothing."""
 
-    def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
-        """The orthogonal projection onto the steps that move only ``nodes``, and no constraint."""
+    def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array] | None:
+        """The orthogonal projection onto the steps that move only ``nodes``, and no constraint.
+
+        There is none if it would exceed the memory budget.
+        """
 
     def has_degenerate_constraints(self, point: Point) -> bool:
         """Whether one is at its limit with no multiplier."""

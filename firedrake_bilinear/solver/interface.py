@@ -60,9 +60,11 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
         objective.space, settings.tolerance, settings.relative_tolerance, follows_level
     )
     if isinstance(objective, Lagrangian):
-        constrained = ConstrainedProblem(objective, metrics.steps, metrics.residual, tolerance)
         memory = MEMORY_SHARE * settings.memory_budget
-        subproblem = ConstrainedSubproblem(constrained, metrics.rank, memory)
+        constrained = ConstrainedProblem(
+            objective, metrics.steps, metrics.residual, tolerance, memory
+        )
+        subproblem = ConstrainedSubproblem(constrained, metrics.rank)
         ratio_test = RatioTest(constrained, has_move_limit=True)
         radius = ratio_test.radius_rule.at_start() if kind == "unregularised" else None
         stop = partial(second_order_rule, constrained)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.metric.base import Metric
@@ -20,17 +21,34 @@ from .lagrangian import Lagrangian
 
 #: The linearised constraints are met to this share of their tolerance, and no further.
 SHARE_OF_TOLERANCE = 0.1
+#: The vectors that a dense row of the Jacobian takes while it is worked on.
+VECTORS_PER_ROW = 4
 
 
 class ConstrainedProblem:
-    """The merit function is the cost plus Σ π ‖violation‖, over the groups of constraints."""
+    """The merit function is the cost plus Σ π ‖violation‖, over the groups of constraints.
+
+    The constraints' Jacobian may take ``memory`` MiB on each rank.
+    """
 
     def __init__(
-        self, objective: Lagrangian, metric: Metric, residual_metric: Metric, tolerance: Tolerance
+        self,
+        objective: Lagrangian,
+        metric: Metric,
+        residual_metric: Metric,
+        tolerance: Tolerance,
+        memory: float,
     ) -> None:
         self.objective, self.space, self.limits = objective, objective.space, objective.limits
         self.metric, self.residual_metric = metric, residual_metric
         self._bounded = BoundedProblem(objective, metric, residual_metric, tolerance)
+        size = self.limits.comm.allreduce(self.space.size, MPI.MAX)
+        self.memory = memory
+        #: The dense rows that fit, besides those of the numbers.
+        self.capacity = int(memory * 2**20 / (8 * VECTORS_PER_ROW * size))
+
+    def has_room(self, entries: Mask) -> bool:
+        return self.limits.count(entries & ~self.limits.is_number) <= self.capacity
 
     def start(self, state: State) -> Point:
         point = replace(self._bounded.start(state), constraints=self.objective.values)
@@ -75,10 +93,12 @@ class ConstrainedProblem:
         unmet = SHARE_OF_TOLERANCE * limits.norms(tolerances * is_felt * limits.is_limited)
         return self._bounded.rounding(point, state) + float(unmet @ state.merit_penalties)
 
-    def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
+    def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array] | None:
         """A constraint whose multiplier is nearly zero may be left, so it does not restrict."""
+        if not self.has_room(is_binding := self._is_binding(point)):
+            return None
         space, jacobian = self.space, Jacobian(self.objective)
-        jacobian.fetch(self._is_binding(point))
+        jacobian.fetch(is_binding)
         normals = jacobian.rows * nodes
         for _ in range(2 if len(normals) else 0):
             gram = space.products(normals, normals)

@@ -26,10 +26,10 @@ DAMPING = 1.2
 
 
 class ConstrainedSubproblem:
-    """The preconditioner keeps up to ``rank`` directions of H, and ``memory`` MiB are for A."""
+    """The preconditioner keeps up to ``rank`` directions of H."""
 
-    def __init__(self, problem: ConstrainedProblem, rank: int, memory: float) -> None:
-        self._problem, self._rows = problem, Rows(problem, memory)
+    def __init__(self, problem: ConstrainedProblem, rank: int) -> None:
+        self._problem, self._rows = problem, Rows(problem)
         self._bounds = BoundSubproblem(problem, rank)
 
     def linearise(self, point: Point, state: State) -> State:

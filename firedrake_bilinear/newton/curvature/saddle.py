@@ -82,7 +82,7 @@ def _way_down(problem: Problem, point: Point) -> Step | None:
 
     for _ in range(MAX_SEARCHES):
         restrict = problem.critical_subspace(point, nodes)
-        if (v := _negative_curvature(problem, nodes, restrict)) is None:
+        if not restrict or (v := _negative_curvature(problem, nodes, restrict)) is None:
             return None
         directions = sorted((within_cone(v), within_cone(-v)), key=space.norm, reverse=True)
         moves = (within_cone(restrict(d)) for d in directions)

@@ -77,9 +77,7 @@ class Hearings:
         shaken = self.hear(givens, amend, shake=True).gaps if hearing.gaps else {}
 
         def stands(step: Step) -> bool:
-            if (gap := hearing.gaps.get(step)) is None:
-                return True
-            norm = step.output.norm
+            gap, norm = hearing.gaps[step], step.output.norm
             return step in shaken and not norm(gap) <= norm(shaken[step] - gap)
 
         hearing.objections = [(step, givens) for step, givens in hearing.objections if stands(step)]

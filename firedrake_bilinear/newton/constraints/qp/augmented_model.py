@@ -42,6 +42,7 @@ class AugmentedModel:
         assert point.dual
         self._lagrangian, self._metric, self.box = problem.objective, problem.metric, box
         self._limits, self._space, self.kkt = problem.limits, problem.space, kkt
+        self._has_room = problem.has_room
         self._schur, self._rows, first = schur[self._limits.group], rows, point.dual.multipliers
         # So near its limit, an entry is on it. Its rounding would set dependent rows at odds.
         gaps = point.constraints - np.array([self._limits.upper, self._limits.lower])
@@ -91,7 +92,7 @@ class AugmentedModel:
         )
         # Once CG has spent as much as the rows cost, it is time to look at them again.
         rent = np.clip(limits.count(is_active), MANY_ACTIONS, ACTIONS_WITHOUT_ROWS)
-        budget = int(rent) if self._rows.has_room(is_active) else ACTIONS_WITHOUT_ROWS
+        budget = int(rent) if self._has_room(is_active) else ACTIONS_WITHOUT_ROWS
         softening = kkt.softening
         target = model.minimise(forcing, budget, self._follows)
         kkt.softening = min(kkt.softening, softening)

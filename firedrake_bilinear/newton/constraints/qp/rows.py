@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_bilinear.arrays import Mask
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
@@ -13,19 +12,13 @@ from .saddle_point import SaddlePoint, Unfactorisable
 
 #: So many dense rows are always worth an adjoint sweep each.
 FEW_ROWS = 30
-#: The vectors that each one takes.
-VECTORS_PER_ROW = 4
 #: The relative gap between the blocks and the tape beyond which they are not the same Jacobian.
 MISMATCH = 1e-8
 
 
 class Rows:
-    """``memory`` is in MiB on each rank."""
-
-    def __init__(self, problem: ConstrainedProblem, memory: float) -> None:
-        self._problem, self._memory = problem, memory
-        size = problem.limits.comm.allreduce(problem.space.size, MPI.MAX)
-        self._capacity = int(memory * 2**20 / (8 * VECTORS_PER_ROW * size))
+    def __init__(self, problem: ConstrainedProblem) -> None:
+        self._problem, self._memory = problem, problem.memory
         #: False once the tape's blocks have proved to be missing or of no use.
         self.has_blocks = PETSc.Sys.hasExternalPackage("mumps")
         self._saddle_points: list[SaddlePoint] = []
@@ -38,11 +31,8 @@ class Rows:
         count = limits.count(is_active & ~limits.is_number)
         if count > FEW_ROWS and self.has_blocks and (saddle_point := self._saddle_point(kkt)):
             kkt.use(saddle_point)
-        elif count <= min(FEW_ROWS + spent, self._capacity):
-            kkt.jacobian.fetch(is_active | limits.is_number, self._capacity)
-
-    def has_room(self, entries: Mask) -> bool:
-        return self._problem.limits.count(entries) <= self._capacity
+        elif count <= min(FEW_ROWS + spent, self._problem.capacity):
+            kkt.jacobian.fetch(is_active | limits.is_number, self._problem.capacity)
 
     def release(self) -> None:
         while self._saddle_points:
