@@ -14,6 +14,8 @@ from .errors import (
     VerificationError,
 )
 from .problems.bilinear import BilinearControlProblem
+from .problems.drop_in import maximize as maximize
+from .problems.drop_in import minimize as minimize
 from .problems.multilevel import coarse_to_fine
 from .problems.one_call import semismooth_newton
 from .solver.constraints import Constraint
@@ -21,6 +23,7 @@ from .solver.interface import SemismoothNewtonSolver
 from .solver.result import Result
 from .tape import FastReducedFunctional
 
+# A star import must not replace pyadjoint's minimize and maximize.
 __all__ = [
     "BilinearControlProblem",
     "Certificate",

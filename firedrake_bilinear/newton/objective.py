@@ -40,7 +40,7 @@ class Objective:
         self.functional, self.space, self.box, self.sign = functional, space, box, sign
         #: Why Hessian actions come from differences of derivatives, if they do.
         self.hessian_fault: str | None = functional.hessian_fault
-        #: It hears of each Hessian action with a one, and of other long work with a zero.
+        #: It hears, beforehand, of a Hessian action with a one, and of other long work with a zero.
         self.on_progress: Callable[[int], None] = ignore
         self._arguments = space.functions(np.zeros(space.size))
         #: The accepted point, and the gradient there.
@@ -48,6 +48,7 @@ class Objective:
         self._point, self._value, self._centre_value = self.centre, math.nan, math.nan
 
     def value(self, u: Array) -> float:
+        self.on_progress(0)
         value = self.sign * self.space.team.agreed("J", float(self.functional(self._wrap(u))))
         if not math.isfinite(value):
             raise EvaluationError(f"the functional is {value}")

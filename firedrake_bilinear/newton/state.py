@@ -122,6 +122,7 @@ class Ending(Enum):
     CONVERGED = auto()
     STALLED = auto()
     INFEASIBLE = auto()
+    OUT_OF_BUDGET = auto()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -65,6 +66,7 @@ def coarse_to_fine(
     first, stop = max(stored, default=0), _Stop(callback)
     solver: SemismoothNewtonSolver | None = None
     guesses: list[Any] = []
+    started, actions = time.monotonic(), 0
     for mesh, path in zip(meshes[first:], paths[first:], strict=True):
         level = _Level(mesh, solver, guesses, _on(mesh, lower), _on(mesh, upper))
         options = {
@@ -81,6 +83,7 @@ def coarse_to_fine(
                 solver = level.built(build, options, model if mesh is meshes[-1] else None)
             else:
                 solver = level.modelled(build, options, start)
+        solver.budget.restart(time.monotonic() - started, actions)  # one for all levels
         try:
             solver.solve()
         except NotConvergedError:
@@ -90,8 +93,9 @@ def coarse_to_fine(
         rf = solver.problem.reduced_functional
         guesses = level.taped_solutions if start is None else taped_solutions(rf)
         assert solver.result
-        if mesh is not meshes[-1] and solver.taped.team.any(stop.is_asked):
-            reason = "the callback asked to stop, on a coarser mesh"
+        actions, ending = solver.budget.actions, solver.budget.ending
+        if mesh is not meshes[-1] and (ending or solver.taped.team.any(stop.is_asked)):
+            reason = f"{ending or 'the callback asked to stop'}, on a coarser mesh"
             return replace(solver.result, converged=False, reason=reason)
     assert solver and solver.result
     return solver.result

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,19 +31,20 @@ from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
 from firedrake_bilinear.newton.curvature.saddle import second_order_rule
 from firedrake_bilinear.newton.iteration import Method, starting_state
-from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.newton.objective import Objective, ignore
 from firedrake_bilinear.newton.problem import BoundedProblem
 from firedrake_bilinear.newton.ratio_test import RatioTest
-from firedrake_bilinear.newton.state import Ending, State
+from firedrake_bilinear.newton.state import Ending, Point, State
 from firedrake_bilinear.newton.tolerance import Tolerance
 from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.tape import on_first_compilation
 
 from .arguments import Arguments, Callback
+from .budget import Budget, OutOfBudget
 from .checkpoint import Checkpoint, Saved
 from .console import Console
 from .function import Model
-from .metrics import MEMORY_SHARE, Metrics, choose_metrics, is_outdated
+from .metrics import MEMORY_SHARE, Metrics, choose_metrics, is_outdated, unmeasured_metrics
 from .parameters import Parameters
 from .result import Result, without_a_start
 from .run import Run
@@ -114,7 +115,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._multipliers: Array | None = None
         self._run: Run | None = None
         self._failure: Result | None = None  # if the model had no value at the start
-        self._model = arguments.model
+        self._model, self.budget = arguments.model, Budget(arguments.settings, arguments.team)
         with self._working("BilinearSetUp"):
             self._adopt(TapedProblem(problem, arguments))
             check_nonsmooth_terms(problem, self.taped.space, arguments.settings.l1_weight)
@@ -133,6 +134,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         """
         if self._run or self._failure:  # what the last solve was warned of, and ran, is not ours
             self._console.warn(())
+            self.budget.restart()
             if self._model:
                 self._model.runs = 0
         self._run = self._failure = None
@@ -195,9 +197,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._warn_of_the_tape()
             self._run = run = self._begin(saved, earlier, may_retape)
             if run:
-                run.go(limit, lambda run: self._observe(run, earlier), spent)
-            has_stalled = run and run.ending is Ending.STALLED and run.iterations > spent
-            is_repeated = run and has_stalled and is_outdated(self._metrics, run.objective)
+                run.go(limit, self.budget, lambda run: self._observe(run, earlier), spent)
+            is_repeated = run and run.iterations > spent and self._needs_new_metric(run)
             if run and self._model and not is_repeated:
                 probes = Probes(self.taped, run.objective, run.start)
         if run is None:
@@ -211,6 +212,11 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._console.say("Going on, with the metric measured anew.")
             return self._iterate(run, is_retaped)
         return run, probes
+
+    def _needs_new_metric(self, run: Run) -> bool:
+        with suppress(OutOfBudget), self.budget.enforced(run.objective, ignore):
+            return run.ending is Ending.STALLED and is_outdated(self._metrics, run.objective)
+        return False
 
     def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run | None:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's.
@@ -229,20 +235,20 @@ class SemismoothNewtonSolver(OptimizationSolver):
             taped.functional.set_accuracy(state=paper.TOLERANCE, exact_newton=True)
         try:
             value = objective.sign * objective.start_at(u, self._multipliers)
-            objective.verify_hessian()
             if self._checkpoint and saved and not saved.has_objective(value):
                 if may_retape:
                     return None
                 self._checkpoint.set_aside(saved, value)
                 saved = None
-            known = saved.estimates if saved else None
-            self._metrics = choose_metrics(objective, settings, self._given_metrics, known)
-            method = method_for(objective, self._metrics, settings)
             history = saved.history if saved else earlier.history if earlier else []
-            state = saved.state if saved else State()
-            if known != self._metrics.estimates:  # a preconditioner belongs to its metric
-                state = replace(state, preconditioner=self._metrics.preconditioner)
-            point, state = starting_state(method, state, [r.residual for r in history])
+            residuals = [record.residual for record in history]
+            try:
+                with self.budget.enforced(objective, ignore):
+                    method, point, state = self._prepare(objective, saved, residuals)
+            except OutOfBudget:  # the start is the result, and the run will say why
+                self._metrics = unmeasured_metrics(objective)
+                method = method_for(objective, self._metrics, settings)
+                point, state = starting_state(method, State(), residuals)
         except EvaluationError as error:
             self._failure = without_a_start(objective, u, error)
             raise NotConvergedError(self._failure) from error
@@ -251,12 +257,24 @@ class SemismoothNewtonSolver(OptimizationSolver):
             history = [*history[:-1], anew]
         return Run(method, point, state, history, taped.constraints, self._console, counted)
 
+    def _prepare(
+        self, objective: Objective, saved: Saved | None, residuals: Sequence[float]
+    ) -> tuple[Method, Point, State]:
+        settings, known = self._arguments.settings, saved.estimates if saved else None
+        objective.verify_hessian()
+        self._metrics = choose_metrics(objective, settings, self._given_metrics, known)
+        method = method_for(objective, self._metrics, settings)
+        state = saved.state if saved else State()
+        if known != self._metrics.estimates:  # a preconditioner belongs to its metric
+            state = replace(state, preconditioner=self._metrics.preconditioner)
+        return method, *starting_state(method, state, residuals)
+
     def _observe(self, run: Run, earlier: Run | None) -> bool:
         """Save the latest iterate and show it to the callback. Return whether that asks to stop."""
         point, state = run.latest.point, run.latest.state
         self.taped.team.require_alike("the control that they have reached", point.control)
         self._multipliers = point.dual.multipliers if point.dual else None
-        if self._checkpoint:
+        if self._checkpoint and self._metrics.is_measured:
             estimates = self._metrics.estimates
             self._checkpoint.save(
                 Saved(point.control, self._multipliers, run.history, estimates, state)
@@ -283,6 +301,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         notice, console = "Compiling kernels. Later runs take them from the cache.", self._console
         with (
             together(self._arguments.team.world),
+            self.budget.running(),
             stop_annotating(),
             PETSc.Log.Event(event),
             on_first_compilation(lambda: console.say_once(notice)),

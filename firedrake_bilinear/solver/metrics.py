@@ -68,6 +68,8 @@ class Metrics:
     preconditioner: LowRank
     #: The directions of H for which the memory budget has room.
     rank: int
+    #: False if the budget ended first.
+    is_measured: bool = True
 
 
 def choose_metrics(
@@ -87,6 +89,12 @@ def choose_metrics(
     preconditioner = QuasiNewton(steps, rank, residual is not steps, LowRank(), 0.0)
     preconditioner.update(choice.pairs)
     return Metrics(steps, residual, choice.estimates, preconditioner.known, rank)
+
+
+def unmeasured_metrics(objective: Objective) -> Metrics:
+    """The mass. It gives a start its masks and a residual, and takes no Hessian action."""
+    metric = DiagonalMetric(objective.space, objective.box, [1.0] * len(objective.space.fields))
+    return Metrics(metric, metric, Estimates(), LowRank(), FEW_ACTIONS, is_measured=False)
 
 
 def is_outdated(metrics: Metrics, objective: Objective) -> bool:

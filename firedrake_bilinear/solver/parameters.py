@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -28,6 +29,8 @@ class Parameters:
     tolerance: float = 1e-8
     relative_tolerance: float = 0.0
     max_iterations: int = 100
+    max_seconds: float = math.inf
+    max_hessian_actions: float = math.inf
     algorithm: str = "safeguarded"
     quiet: bool = False
     fast_tape: bool = True
@@ -81,6 +84,14 @@ def _count(name: str, value: Any) -> int:
     return int(result)
 
 
+def _or_unlimited(check: Callable[[str, Any], float]) -> Callable[[str, Any], float]:
+    def checked(name: str, value: Any) -> float:
+        is_unlimited = value is None or (isinstance(value, float) and value == math.inf)
+        return math.inf if is_unlimited else check(name, value)
+
+    return checked
+
+
 def _flag(name: str, value: Any) -> bool:
     if isinstance(value, Integral | np.bool_) and value in (0, 1):
         return bool(value)
@@ -115,9 +126,11 @@ _CHECKS: dict[str, Any] = {
     "tolerance": number,
     "relative_tolerance": _fraction,
     "max_iterations": _count,
+    "max_seconds": _or_unlimited(partial(number, zero=True)),
+    "max_hessian_actions": _or_unlimited(_count),
     "algorithm": _algorithm,
     "quiet": _flag,
     "fast_tape": _flag,
     "certify": _flag,
-    "memory_budget": lambda name, value: number(name, value, zero=True),
+    "memory_budget": partial(number, zero=True),
 }

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from traceback import walk_tb
 from typing import Any
 
@@ -12,9 +14,9 @@ from firedrake.petsc import PETSc
 
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.iteration import Method, iterates
-from firedrake_bilinear.newton.objective import ignore
-from firedrake_bilinear.newton.state import Ending, Iterate, Point, State
+from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
 
+from .budget import Budget, OutOfBudget
 from .console import Console
 from .constraints import Constraints
 from .result import Record, Result, summarise
@@ -42,6 +44,7 @@ class Run:
         self.iterations, self.was_stopped, self._is_over = 0, False, False
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
+        self._best: Iterate | None = None  # kept only under a budget
 
     @property
     def ending(self) -> Ending | None:
@@ -56,15 +59,20 @@ class Run:
             )
         return self._result
 
-    def go(self, max_iterations: int, observe: Callable[[Run], bool], spent: int = 0) -> None:
+    def go(
+        self, max_iterations: int, budget: Budget, observe: Callable[[Run], bool], spent: int = 0
+    ) -> None:
         """``observe`` sees each iterate, and returns whether to stop there.
 
         An earlier run has ``spent`` some of the iterations.
         """
         self._console.header(bool(self._constraints))
-        self.objective.on_progress = self._console.progress
+        self._best = self.latest if budget.is_limited else None
         try:
-            reason = self._iterate(max_iterations, observe, spent)
+            with budget.enforced(self.objective, self._console.progress):
+                reason = self._iterate(max_iterations, budget, observe, spent)
+        except OutOfBudget as cause:
+            reason = str(cause)
         except EvaluationError as cause:
             reason = f"the model failed ({cause}). Run check_tape"
         except (ArithmeticError, np.linalg.LinAlgError, PETSc.Error) as cause:
@@ -74,8 +82,8 @@ class Run:
                 f"the linear algebra of a step broke down ({cause!r}). The derivatives may be out "
                 "of range: run check_tape, or start from another control"
             )
-        finally:
-            self.objective.on_progress = ignore
+        if budget.ending:
+            self._return_to_best()
         self._end(reason)
 
     def amend(self, **changes: Any) -> None:
@@ -92,8 +100,11 @@ class Run:
         self.amend(reason=reason, work=replace(self.objective.functional.work))
         self._console.say(f"{'Converged' if self.result.converged else 'Stopped'}: {reason}.")
 
-    def _iterate(self, max_iterations: int, observe: Callable[[Run], bool], spent: int) -> str:
-        steps = iterates(self.method, self.latest.point, self.latest.state)
+    def _iterate(
+        self, max_iterations: int, budget: Budget, observe: Callable[[Run], bool], spent: int
+    ) -> str:
+        method = self.method._replace(stop=partial(self._stop, budget))
+        steps = iterates(method, self.latest.point, self.latest.state)
         for count, iterate in enumerate(_quietly(steps), spent):
             if count > spent and iterate.point is self.latest.point:
                 self.latest = iterate  # no step could leave it
@@ -108,6 +119,31 @@ class Run:
             f"max_iterations ({max_iterations}) was reached at a residual of "
             f"{self.latest.point.residual:.1e}. Raise it, or call solve() again to go on from here"
         )
+
+    def _stop(self, budget: Budget, now: Iterate, previous: Point | None) -> Verdict | Step | None:
+        """An iterate is not lost if the budget ends while it is tested."""
+        with suppress(OutOfBudget):
+            if not budget.ending:
+                return self.method.stop(now, previous)
+        return Verdict(Ending.OUT_OF_BUDGET, budget.ending)
+
+    def _return_to_best(self) -> None:
+        assert self._best
+        self.was_stopped, best, latest = True, self._best.point, self.latest
+        self.objective.restore()
+        if best is not latest.point:
+            self.objective.start_at(best.control, best.dual.multipliers if best.dual else None)
+            norm = self.objective.space.norm
+            step = norm(best.control - latest.point.control) / max(1, norm(best.control))
+            self._add(replace(latest, point=best, step=step, actions=0))
+
+    def _is_best(self, iterate: Iterate) -> bool:
+        """By the merit function, as it now weighs the violations."""
+        if self._best is None or iterate.step is None:
+            return False
+        problem, state = self.method.problem, iterate.state
+        new, old = (p.cost + problem.penalty(p, state) for p in (iterate.point, self._best.point))
+        return new <= old + problem.rounding(iterate.point, state)
 
     def _add(self, iterate: Iterate) -> None:
         functional, point, history = self.objective.functional, iterate.point, self.history
@@ -128,6 +164,8 @@ class Run:
         else:
             left = replace(history[-1], step=iterate.step, cg_iterations=iterate.actions)
             history = [*history[:-1], left, record]
+        if self._is_best(iterate):
+            self._best = iterate
         self._last_solve = functional.last_solve()
         self.latest, self.history, self._result = iterate, history, None
         self._counted = work.evaluations, work.newton_steps
