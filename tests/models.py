@@ -235,7 +235,8 @@ def smooth(rf, offset, wave):
                     continue
                 x = SpatialCoordinate(part.function_space().mesh())
                 values = [
-                    offset + 0.3 * sin(wave * x[0] + i + j + 2 * x[len(x) - 1]) for j in (0, 1)
+                    offset + 0.3 * sin(wave * x[0] + i + j + 2 * x[len(x) - 1])
+                    for j in range(part.function_space().value_size)
                 ]
                 part.interpolate(as_vector(values) if part.ufl_shape else values[0])
             functions.append(function)

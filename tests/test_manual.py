@@ -15,7 +15,7 @@ import firedrake_bilinear
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALL = {"harvesting": 0, "robin_coefficient": 3}
+SMALL = {"harvesting": 0, "least_drag": 4, "robin_coefficient": 3}
 
 
 @pytest.fixture(autouse=True)

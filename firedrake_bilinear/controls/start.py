@@ -81,13 +81,22 @@ def _varied(rf: Any) -> Sequence[int]:
 
 
 def start_and_box(
-    problem: Any, point: Sequence[Any], space: ControlSpace, l1_weights: Sequence[float]
+    problem: Any,
+    point: Sequence[Any],
+    space: ControlSpace,
+    l1_weights: Sequence[float],
+    held: Sequence[Any] = (),
 ) -> tuple[Array, Box]:
-    """``point`` within its bounds. The box pins every node that must not move."""
+    """``point`` within its bounds. The box pins every node that must not move.
+
+    ``held`` has a mask of further such nodes for each control.
+    """
     rf, count = problem.reduced_functional, len(space.spaces)
     lower, upper = problem_bounds(problem, space)
     u = np.clip(start_vector(point, space), lower, upper)
     varied = _varied(rf)
     is_free = space.support & (space.spread([i in varied for i in range(count)]) > 0)
+    for i, mask in enumerate(held):
+        is_free[space.entries_of(i)] &= np.logical_not(mask)
     lower, upper = (compact(np.where(is_free, bound, u)) for bound in (lower, upper))
     return u, Box(lower, upper, space.spread(l1_weights))

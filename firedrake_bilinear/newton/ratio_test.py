@@ -13,6 +13,7 @@ from typing import NamedTuple
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
+from .bounds.active_set import FLAT
 from .noise import why_stalled
 from .problem import ROUNDING, Problem
 from .state import Ending, LowRank, Point, State, Status, Step, Verdict
@@ -33,17 +34,19 @@ SHORTEST = 0.1
 
 #: A prediction is compared with the change only from this many roundings on.
 RESOLVED = 10
-UNSUCCESSFUL, SUCCESSFUL, VERY_SUCCESSFUL = 0.25, 0.75, 0.95
+UNSUCCESSFUL, SUCCESSFUL = 0.25, 0.75
 #: This close to 1 it shows that the model is accurate, and worth solving well.
 ACCURATE = 0.03
 
 # What follows from it
 
 #: The factors on λ after each kind of step.
-AFTER_UNSUCCESSFUL, AFTER_SUCCESSFUL, AFTER_VERY_SUCCESSFUL = 2, 1 / 4, 1 / 100
+AFTER_UNSUCCESSFUL, AFTER_SUCCESSFUL = 2, 1 / 4
 #: After a failure λ also covers this share of the curvature that the model lacked, which is
 #: believed up to the second number times what the model had.
 LACKING_SHARE, MOST_LACKING = 0.3, 10
+#: In a shape, λ rises to this multiple of the negative curvature that was met.
+CONVEXIFYING = 3.0
 
 # Giving up
 
@@ -79,6 +82,9 @@ class RatioTest:
             if point.residual <= point.tolerance:  # what the run has learnt led to the saddle
                 state = replace(state, saddle_cost=point.cost, radius=None, noisy_trials=0)
             return problem.differentiate(evaluation, step.multipliers, point, state), state
+        if step.status is Status.UNBOUNDED and problem.objective.functional.moves_mesh:
+            raised = CONVEXIFYING * (state.regularisation - step.curvature + FLAT)
+            return self._reject(point, step, replace(state, regularisation=raised))
         if step.status is Status.UNBOUNDED:
             radius = self.radius_rule.first(point.control, step.control - point.control)
             return self._reject(point, step, replace(state, radius=radius))
@@ -169,10 +175,9 @@ class RatioTest:
             return replace(state, regularisation=raised)
         if ratio <= SUCCESSFUL:
             return state
-        regularisation *= AFTER_VERY_SUCCESSFUL if ratio > VERY_SUCCESSFUL else AFTER_SUCCESSFUL
         return replace(
             state,
-            regularisation=regularisation,
+            regularisation=AFTER_SUCCESSFUL * regularisation,
             radius=self.radius_rule.widened(state.radius, s, step.is_convex),
         )
 

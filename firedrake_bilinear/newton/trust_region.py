@@ -35,6 +35,11 @@ def trust_box(objective: Objective, u: Array, radius: Radius | None) -> Box:
     return Box(lower, upper, bounds.l1_weight)
 
 
+def follows_curvature(objective: Objective, radius: Radius | None) -> bool:
+    """Whether a step goes on along negative curvature. In a shape, that would tangle the mesh."""
+    return radius is not None and not objective.functional.moves_mesh
+
+
 def is_binding(objective: Objective, x: Array, box: Box) -> bool:
     """Whether ``x`` lies on a face of ``box`` that is not a bound."""
     is_low = (x == box.lower) & (x > objective.box.lower)

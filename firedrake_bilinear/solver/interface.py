@@ -67,14 +67,14 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
         )
         subproblem = ConstrainedSubproblem(constrained, metrics.rank)
         ratio_test = RatioTest(constrained, has_move_limit=True)
-        radius = ratio_test.radius_rule.at_start() if kind == "unregularised" else None
+        radius = ratio_test.radius_rule.at_start() if metrics.is_unregularised else None
         stop = partial(second_order_rule, constrained)
         return Method(constrained, subproblem, ratio_test, stop, radius)
     problem = BoundedProblem(objective, metrics.steps, metrics.residual, tolerance)
     if settings.algorithm == "paper":
         rule = paper.StoppingRule(problem.space)
         return Method(problem, paper.NewtonSystem(problem), paper.FullStep(problem), rule)
-    ratio_test = RatioTest(problem, has_move_limit=kind == "unregularised")
+    ratio_test = RatioTest(problem, has_move_limit=metrics.is_unregularised)
     return Method(
         problem,
         BoundSubproblem(problem, metrics.rank),
@@ -188,6 +188,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     ) -> tuple[Run, Probes | None]:
         """``earlier`` is the run, on another tape or metric, that this one goes on from."""
         self._run = probes = None
+        self.taped.functional.rewind_meshes()  # a checkpoint knows its nodes by their places
         saved = self._checkpoint.load() if self._checkpoint and not earlier else None
         may_retape = bool(self._model and self._model.is_private) and not is_retaped
         spent = earlier.iterations if earlier else 0
@@ -204,6 +205,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if run is None:
             assert self._model
             controls = self.taped.controls(self.taped.start_and_box()[0])
+            self.taped.functional.rewind_meshes()
             with self._model.taped(controls, self.taped.team.world) as outcome:
                 self._adopt(self.taped.of_run(outcome, self._model))
             return self._iterate(is_retaped=True)
@@ -275,13 +277,20 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self.taped.team.require_alike("the control that they have reached", point.control)
         self._multipliers = point.dual.multipliers if point.dual else None
         if self._checkpoint and self._metrics.is_measured:
+            self.taped.functional.rewind_meshes()
             estimates = self._metrics.estimates
             self._checkpoint.save(
                 Saved(point.control, self._multipliers, run.history, estimates, state)
             )
         if earlier and run.latest.step is None:  # which the callback has seen
             return earlier.was_stopped
-        return self._arguments.has_callback and self._arguments.call_back(run.result)
+        if not self._arguments.has_callback:
+            return False
+        self.taped.functional.move_meshes()
+        try:
+            return self._arguments.call_back(run.result)
+        finally:
+            self.taped.functional.rewind_meshes()
 
     @contextmanager
     def _using_tape(self) -> Iterator[None]:

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,21 +18,24 @@ from firedrake_bilinear.controls.elements import is_linear
 from firedrake_bilinear.controls.metric.assembled import AssembledMetric, Indefinite
 from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.controls.metric.diagonal import DiagonalMetric
-from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetric
+from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetric, read_metric
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
 from firedrake_bilinear.newton.bounds.quasi_newton import Pair, QuasiNewton
 from firedrake_bilinear.newton.bounds.subproblem import FEW_ACTIONS
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
+from firedrake_bilinear.newton.curvature.inner_products import InnerProducts, Sizes
 from firedrake_bilinear.newton.curvature.metric_search import (
+    RoughProbe,
     definite,
+    operator_of,
     rough_ratios,
     with_estimated_mass,
 )
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.state import LowRank
-from firedrake_bilinear.tape import UNSUPPORTED
+from firedrake_bilinear.tape import UNSUPPORTED, inner_product, sparse_hessian
 
 from .parameters import Parameters
 
@@ -44,6 +47,8 @@ MAX_RANK = 100
 ILL_POSED = 1e3
 #: An estimate that is off by this factor may be why a run has stalled.
 OUTDATED = 100.0
+#: A shape's regulariser counts if it has this share of H's action on a rough vector.
+NOTICEABLE = 0.1
 
 
 @dataclass
@@ -71,6 +76,10 @@ class Metrics:
     #: False if the budget ended first.
     is_measured: bool = True
 
+    @property
+    def is_unregularised(self) -> bool:
+        return self.estimates.kind in ("unregularised", "riesz")
+
 
 def choose_metrics(
     objective: Objective, settings: Parameters, given: Sequence[GivenBlock], known: Estimates | None
@@ -82,10 +91,14 @@ def choose_metrics(
     steps = residual = choice.metric(settings, given)
     if not np.isfinite(steps.tikhonov).all():
         raise EvaluationError("the square of its curvature overflows. Bring J nearer to one")
-    if (spread := choice.estimates.spread) >= ILL_POSED:
+    if (spread := choice.estimates.spread) >= ILL_POSED or choice.estimates.kind == "riesz":
         # Where the curvature has no floor, the gradient can only be small beside the largest.
         residual = DiagonalMetric(steps.space, steps.box, [spread * nu for nu in steps.tikhonov])
-        residual.description = "the mass times the largest curvature, for J has no regulariser"
+        residual.description = (
+            "the mass times the largest curvature, for J has no regulariser"
+            if steps.is_diagonal
+            else f"{steps.description}, and for the residual a multiple of the mass"
+        )
     preconditioner = QuasiNewton(steps, rank, residual is not steps, LowRank(), 0.0)
     preconditioner.update(choice.pairs)
     return Metrics(steps, residual, choice.estimates, preconditioner.known, rank)
@@ -122,15 +135,77 @@ class _Choice:
             self.estimates.tikhonov = [settings.tikhonov[field.control] for field in space.fields]
             return DiagonalMetric(space, objective.box, self.estimates.tikhonov)
         regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()
-        if given:
-            return self._from_user(given, regulariser)
-        is_lumpable = not space.any(not all(is_linear(field.space) for field in space.fields))
-        if regulariser and regulariser.has_matrix and (regulariser.is_stiff or not is_lumpable):
-            with suppress(Indefinite, *UNSUPPORTED):  # the diagonal metric is slower, but as right
-                return self._from_tape(regulariser)
+        regulariser = regulariser and self._borne_out(regulariser)
         has_fields = space.any(not all(is_real(field.space) for field in space.fields))
         has_floor = not regulariser or regulariser.exists or not has_fields
+        is_lumpable = not space.any(not all(is_linear(field.space) for field in space.fields))
+        with suppress(Indefinite, *UNSUPPORTED):  # the next choice is slower, but as right
+            if blocks := settings.algorithm != "paper" and self._inner_products(regulariser, given):
+                return self._from_inner_products(blocks, regulariser, bool(given))
+        if given:
+            return self._from_user(given, regulariser)
+        if regulariser and regulariser.has_matrix and (regulariser.is_stiff or not is_lumpable):
+            with suppress(Indefinite, *UNSUPPORTED):
+                return self._from_tape(regulariser)
         return self._diagonal("diagonal" if has_floor else "unregularised")
+
+    @cached_property
+    def _probe(self) -> RoughProbe:
+        return RoughProbe(self._objective)
+
+    def _rough_image(self, regulariser: Any) -> Array:
+        if not regulariser.has_matrix:
+            return np.zeros(self._space.size)
+        rows = _taped_rows(self._objective, regulariser)
+        return self._probe.through(operator_of(rows, self._space))
+
+    def _borne_out(self, regulariser: Any) -> Any:
+        """Without the doubtful terms, unless a Hessian action shows them."""
+        if not (regulariser.is_doubtful and regulariser.has_matrix):
+            return regulariser
+        certain = regulariser.certain()
+        with suppress(*UNSUPPORTED):
+            if self._probe.bears_out(*map(self._rough_image, (certain, regulariser))):
+                return regulariser
+        return certain
+
+    def _inner_products(
+        self, regulariser: Any, given: Sequence[GivenBlock]
+    ) -> Sequence[GivenBlock]:
+        """The Riesz maps that have derivatives, or a shape's given metric, if they are to be P."""
+        space, functional = self._space, self._objective.functional
+        shapes = regulariser.shapes if regulariser else [functional.moves_mesh] * len(space.spaces)
+        if not any(shapes) and (given or not regulariser or regulariser.exists):
+            return []
+        if regulariser and not regulariser.is_stiff and self._is_noticeable(regulariser):
+            return []
+        if given:
+            return given if all(block.rows is not None for block in given) else []
+        forms = dict(enumerate(map(inner_product, functional.controls, shapes)))
+        forms = {i: form for i, form in forms.items() if form is not None}
+        if len(set(space.team.members.allgather(tuple(forms)))) > 1:
+            return []
+        return [read_metric(form, i, space, sparse_hessian) for i, form in forms.items()]
+
+    def _is_noticeable(self, regulariser: Any) -> bool:
+        """Beside the rest of H, which in a shape is stiff."""
+        if not (regulariser and regulariser.has_matrix):
+            return False
+        own, whole = map(self._probe.gains, (self._rough_image(regulariser), self._probe.image))
+        is_shape = [regulariser.shapes[field.control] for field in self._space.fields]
+        return bool(np.all((own > NOTICEABLE * whole)[is_shape]))
+
+    def _from_inner_products(
+        self, blocks: Sequence[GivenBlock], regulariser: Any, is_given: bool
+    ) -> Metric:
+        name = "the given one" if is_given else "the control's riesz_map, or else H¹ for a shape"
+        products, known = InnerProducts(self._objective, blocks, name), self._known
+        sizes = Sizes(known.scales, known.tikhonov, known.spread)
+        if known.kind != "riesz":
+            sizes = products.measure(None if self._is_noticeable(regulariser) else self._probe)
+        metric = products.metric(sizes)
+        self.estimates = Estimates("riesz", sizes.softest, sizes.spread, sizes.scales)
+        return metric
 
     def _diagonal(self, kind: str) -> Metric:
         tikhonov, spread = self._known.tikhonov, self._known.spread

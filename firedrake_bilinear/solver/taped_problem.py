@@ -21,7 +21,7 @@ from firedrake_bilinear.errors import InputError, warn
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.ranks import is_stranded, together
-from firedrake_bilinear.tape import choose_functional, sparse_hessian, taped_controls
+from firedrake_bilinear.tape import choose_functional, held_nodes, sparse_hessian, taped_controls
 
 from .arguments import Arguments
 from .constraints import Constraints
@@ -86,8 +86,8 @@ class TapedProblem:
             warn(message)
 
     def start_and_box(self) -> tuple[Array, Box]:
-        point = taped_controls(self.rf)
-        return start_and_box(self.problem, point, self.space, self._l1_weight)
+        point, held = taped_controls(self.rf), list(map(held_nodes, self.rf.controls))
+        return start_and_box(self.problem, point, self.space, self._l1_weight, held)
 
     def objective(self, box: Box) -> Objective:
         sign = -1.0 if isinstance(self.problem, MaximizationProblem) else 1.0

@@ -16,6 +16,7 @@ from .observe.operands import Operand, Role, cast_operands, operands_of
 from .recording import detached, private_tape, solve_later, solve_now, tape_preserved, taped_value
 from .solve.failures import UNSUPPORTED, numerical_failures
 from .solve.workspace import Work
+from .structure.riesz_maps import held_nodes, inner_product
 
 __all__ = [
     "DEFAULT_MEMORY_BUDGET",
@@ -35,6 +36,8 @@ __all__ = [
     "detached",
     "first_difference",
     "functional_like",
+    "held_nodes",
+    "inner_product",
     "line_of_user",
     "numerical_failures",
     "on_first_compilation",

@@ -74,6 +74,7 @@ class EnsembleFunctional(AbstractReducedFunctional):
         self.runs_stock_blocks = any(members.allgather(local.runs_stock_blocks))
         self.is_exact = all(members.allgather(local.is_exact))
         self.recomputes = any(members.allgather(local.recomputes))
+        self.moves_mesh = any(members.allgather(local.moves_mesh))
         unused = map(set, members.allgather(local.unused_controls))
         self.unused_controls = sorted(set.intersection(*unused))
         self._values: list[AdjFloat] = []
@@ -179,6 +180,12 @@ class EnsembleFunctional(AbstractReducedFunctional):
         if self._values:
             self._total(self._values)
 
+    def move_meshes(self) -> None:
+        self._local.move_meshes()
+
+    def rewind_meshes(self) -> None:
+        self._local.rewind_meshes()
+
     def release(self) -> None:
         self._local.release()
 
@@ -257,10 +264,13 @@ class _Regulariser:
 
     def __init__(self, own: Any, team: Team) -> None:
         self._own, self._team = own, team
-        flags = team.members.allgather((own.exists, own.is_stiff, own.has_matrix, own.varies))
-        self.exists, self.is_stiff, self.has_matrix, self.varies = map(
-            any, zip(*flags, strict=True)
-        )
+        flags = own.exists, own.is_stiff, own.has_matrix, own.varies, own.is_doubtful, *own.shapes
+        pooled = list(map(any, zip(*team.members.allgather(flags), strict=True)))
+        self.exists, self.is_stiff, self.has_matrix, self.varies, self.is_doubtful = pooled[:5]
+        self.shapes = pooled[5:]
+
+    def certain(self) -> _Regulariser:
+        return _Regulariser(self._own.certain(), self._team)
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
         with self._team.apart():

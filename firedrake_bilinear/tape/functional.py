@@ -22,6 +22,7 @@ from firedrake_bilinear.ranks import together
 from .guards.findings import Findings
 from .guards.slopes import LOOSE, one_of_each, step_error, wrong_derivative
 from .history.graph import upstream
+from .history.meshes import move
 from .history.operands import is_a, is_solve
 from .history.options import loosest_tolerance, solver_error
 from .history.record import OVERWRITTEN, keeps_every_value, taped_controls
@@ -68,6 +69,7 @@ class FastFunctional(AbstractReducedFunctional):
         )
         #: Whether each Hessian action runs the model again.
         self.recomputes = not self._sweeps.keeps_all
+        self.moves_mesh = bool(program.last_positions)
         self.notice = self._sweeps.description
         stock = f"with stock {', '.join(sorted(own))}" if own else ""
         self.description = ", ".join(filter(None, ("fast tape", self.notice, stock)))
@@ -119,6 +121,7 @@ class FastFunctional(AbstractReducedFunctional):
             value = AdjFloat(self.rf.scale * self._functional.value[0])
             if self._is_watched:
                 self._store()
+                self.move_meshes()
             self._call(self.rf.eval_cb_post, value, self.controls.delist(values))
         return value
 
@@ -142,6 +145,7 @@ class FastFunctional(AbstractReducedFunctional):
             by_control = dict(zip(map(id, self.controls), every, strict=True))
             derivatives = [by_control[id(control)] for control in chosen]
             if self._is_watched:
+                self.move_meshes()
                 point = [control.tape_value() for control in self.controls]
                 derivatives = self.rf.derivative_cb_post(functional.value[0], derivatives, point)
         return self.controls.delist(derivatives)
@@ -201,13 +205,18 @@ class FastFunctional(AbstractReducedFunctional):
         with self._sweep("BilinearPublish"):
             invalidate_jacobians(self.rf.tape.get_blocks())
             self._store()
-            if not keeps_every_value(self.rf.tape):
-                return self._replay_stock_tape()
-            # J does not need these, so one that diverges must not cost the user the result.
-            for block in self._program.timeline.bystanders:
-                OVERWRITTEN.update(block.get_outputs())
-                with suppress(EvaluationError, *UNSUPPORTED), numerical_failures():
-                    block.recompute()
+            if keeps_every_value(self.rf.tape):
+                self._replay_bystanders()
+            else:
+                self._replay_stock_tape()
+        self.move_meshes()
+
+    def move_meshes(self) -> None:
+        """To where the latest controls put them. The sweeps do not need that."""
+        move(self._program.positions())
+
+    def rewind_meshes(self) -> None:
+        self._program.meshes.rewind()
 
     def set_accuracy(self, **allowed: Any) -> None:
         """Set the relative error allowed in the ``state``, ``adjoint`` or ``hessian`` solves."""
@@ -280,7 +289,7 @@ class FastFunctional(AbstractReducedFunctional):
 
     @contextmanager
     def _sweep(self, event: str) -> Iterator[None]:
-        with self._context(event), self._program.meshes_as_recorded():
+        with self._context(event), self._program.meshes.at_rest():
             yield
 
     @contextmanager
@@ -344,6 +353,13 @@ class FastFunctional(AbstractReducedFunctional):
                 if not is_a(nodes[v].checkpoint, "DelegatedFunctionCheckpoint")
             )
         self._watch.note_checkpoints()
+
+    def _replay_bystanders(self) -> None:
+        """J does not need these, so one that diverges must not cost the user the result."""
+        for block in self._program.timeline.bystanders:
+            OVERWRITTEN.update(block.get_outputs())
+            with suppress(EvaluationError, *UNSUPPORTED), numerical_failures():
+                block.recompute()
 
     def _replay_stock_tape(self) -> None:
         """Only pyadjoint can fill the snapshots of its own schedule."""

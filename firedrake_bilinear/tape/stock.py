@@ -11,7 +11,7 @@ import firedrake as fd
 from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from firedrake_bilinear.arrays import FIELDS
+from firedrake_bilinear.arrays import FIELDS, Array, read
 from firedrake_bilinear.errors import InputError, OptimisationError
 from firedrake_bilinear.ranks import together
 
@@ -20,12 +20,14 @@ from .guards.data import DataWatch
 from .guards.findings import Findings
 from .guards.stock_audit import StockAudit
 from .history.graph import upstream
+from .history.meshes import Meshes, move
 from .history.operands import is_a
 from .history.options import KSP_RTOL, solver_error
 from .history.record import meshes_kept, schedule_of
 from .history.timeline import Timeline
 from .observe.observation import Observation
 from .release import is_known_release
+from .replay.mesh_step import Orientation
 from .solve.failures import (
     UNSUPPORTED,
     invalidate_jacobians,
@@ -51,6 +53,9 @@ class StockFunctional:
         self._blocks = list(self._tape.get_blocks()) if self._tape else []
         self._team = team_of(rf)
         self._meshes: list[Any] = []  # the block variables of those that no control moves
+        self._motion: Meshes | None = None
+        self._orientations: list[Orientation] = []
+        self._positions: dict[Any, Array] = {}
         self._accepted: Any = None
         self._current: Any = None
         self._has_adjoint, self._adj_input = False, 1.0
@@ -88,6 +93,11 @@ class StockFunctional:
                     f"tape cannot take it over, because {reason}."
                 ) from error
 
+    @property
+    def moves_mesh(self) -> bool:
+        timeline = self.timeline
+        return any(timeline and timeline.is_moved(o.mesh.coordinates) for o in self._orientations)
+
     def __call__(self, values: Any) -> float:
         self.work.evaluations += 1
         self._is_used = True
@@ -95,6 +105,9 @@ class StockFunctional:
         with self._sweep():
             invalidate_jacobians(self._blocks)
             value = float(self.rf(values))
+            self._positions = {o.mesh: read(o.mesh.coordinates) for o in self._orientations}
+            for orientation in self._orientations:
+                orientation.check(self._positions[orientation.mesh])
         self._current = self.controls.delist(
             [copy.deepcopy(v) if isinstance(v, FIELDS) else v for v in Enlist(values)]
         )
@@ -152,6 +165,14 @@ class StockFunctional:
         self._return_to_point()
         with self._sweep():
             invalidate_jacobians(self._blocks)
+        self.move_meshes()
+
+    def move_meshes(self) -> None:
+        move(self._positions)
+
+    def rewind_meshes(self) -> None:
+        if self._motion:
+            self._motion.rewind()
 
     def set_accuracy(self, **allowed: Any) -> None:
         """The stock tape solves to the user's tolerances."""
@@ -219,7 +240,8 @@ class StockFunctional:
         """Run the guards, and return the controls that J ignores."""
         controls = [control.block_variable for control in self.controls]
         timeline = self.timeline = Timeline(self._local, observations)
-        self.findings = Findings.of(timeline)
+        self.findings, self._motion = Findings.of(timeline), Meshes(timeline)
+        self._orientations = [Orientation(*moving) for moving in self._motion.moving.items()]
         nodes = {
             n
             for b in timeline.needed

@@ -7,9 +7,14 @@ from firedrake import *
 from firedrake.adjoint import *
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from models import assert_close, dense_hessian, entries, lumped_mass, solver_for, square
+from scipy import sparse
 
 from firedrake_bilinear import InputError, semismooth_newton
+from firedrake_bilinear.controls.box import Box
+from firedrake_bilinear.controls.metric.assembled import AssembledMetric
+from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.problems.example import example_data
+from firedrake_bilinear.tape import Work
 from scripts.benchmark.cases.inversions import conductivity, plume, potential, ripple, truth
 
 
@@ -236,3 +241,56 @@ def test_two_ranks_find_the_same_metric_and_the_reference_value():
     result = semismooth_newton(conductivity(128), *BOX)
     assert result.objective == pytest.approx(5.20352383165e-05, rel=1e-8)
     assert result.work.evaluations + result.work.hessian_actions <= 120
+
+
+def heat_from_its_end(by_increments):
+    V = FunctionSpace(UnitIntervalMesh(100), "P", 1)
+    (x,), v, u, y, k = SpatialCoordinate(V.mesh()), TestFunction(V), *(Function(V) for _ in "uyk")
+    control, after = Control(u), y + 0.25 * k if by_increments else k
+    y.assign(u)
+    for _ in range(4):
+        solve(((after - y) * v + 1e-3 * after.dx(0) * v.dx(0)) * dx == 0, k)
+        y.assign(after)
+    return ReducedFunctional(assemble((y - 0.5 - 0.2 * cos(2 * pi * x)) ** 2 * dx), control)
+
+
+def test_a_misfit_behind_increments_is_no_regulariser():
+    plain, staged = (
+        semismooth_newton(heat_from_its_end(way), 0, 1, callback=lambda r: r.objective < 1e-7)
+        for way in (False, True)
+    )
+    assert staged.metric == plain.metric and work(staged) <= 2 * work(plain)
+
+
+def test_a_derivative_may_be_taken_by_parts():
+    V = FunctionSpace(UnitIntervalMesh(201), "P", 1)
+    (x,), (n,), v = SpatialCoordinate(V.mesh()), FacetNormal(V.mesh()), TestFunction(V)
+    u, y, slope = Function(V), Function(V), Function(V)
+    solve((y.dx(0) * v.dx(0) + (y - u) * v) * dx == 0, y)
+    solve(TrialFunction(V) * v * dx == u * v * n * ds - u * v.dx(0) * dx, slope)
+    J = assemble(((y - sin(3 * x)) ** 2 + 1e-4 * slope**2) * dx)
+    result = semismooth_newton(ReducedFunctional(J, Control(u)))
+    assert "read from the tape" in result.metric and work(result) <= 60
+
+
+def test_a_metric_is_factorised_with_a_symmetric_pattern():
+    """Without the zero on one side, Cholesky could loop for ever."""
+    V = FunctionSpace(UnitIntervalMesh(2), "P", 1)
+    space = ControlSpace([Function(V)], [None])
+    rows = sparse.csr_array([[1, 0, 1e-17], [0, 1, 0], [0, 0, 1]])
+    box = Box(np.full(3, -np.inf), np.full(3, np.inf), np.zeros(3))
+    pattern = AssembledMetric(space, box, [1.0], rows, "", Work()).matrix() != 0
+    assert pattern.nnz == 5
+
+
+@pytest.mark.parallel([1, 2])
+def test_without_a_regulariser_the_riesz_map_is_the_metric():
+    """Its Dirichlet nodes stay, so the control is the target's projection onto the others."""
+    V, x0, x1 = square(6)
+    u, w, v, bc = Function(V), TrialFunction(V), TestFunction(V), DirichletBC(V, 0, 1)
+    mass = Function(V)
+    solve((w * v + 0.01 * inner(grad(w), grad(v))) * dx == u * v * dx, mass)
+    control = Control(u, riesz_map=RieszMap(V, "H1", bcs=bc))
+    result = semismooth_newton(ReducedFunctional(assemble((mass - x1) ** 2 * dx), control))
+    assert "riesz_map" in result.metric and assemble(result.control**2 * ds(1)) == 0
+    assert 0 < result.objective < 0.01 * result.history[0].objective

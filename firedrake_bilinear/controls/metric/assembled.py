@@ -116,6 +116,11 @@ class AssembledMetric(Metric):
         weights = space.spread_fields(self.tikhonov) * space.mass + ~space.support
         mass = on_the_diagonal(sparse.diags_array(weights, format="csr"), space.comm)
         self._rows, self._matrix = rows, petsc_matrix(rows + mass, space.size, space.comm)
+        # SciPy drops zeros, perhaps on one side only. Cholesky may hang on such a pattern.
+        transposed = self._matrix.transpose(PETSc.Mat())
+        self._matrix.axpy(1.0, transposed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self._matrix.scale(0.5)
+        transposed.destroy()
         self._x, self._y = self._matrix.createVecs()
         self.nu = np.where(space.support, space.riesz(self._matrix.getDiagonal().array), 1.0)
         if space.any(self.free & ~(self.nu > 0)):

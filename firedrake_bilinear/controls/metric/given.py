@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,7 @@ class GivenBlock:
     rows: Any = None
     invert: Callable[[Array], Array] | None = None
     scale: float = 1.0
+    form: Any = None  # that the rows were assembled from
 
 
 def read_metric(
@@ -56,7 +57,16 @@ def read_metric(
             )
             return GivenBlock(control, entries, multiply, invert=invert)
         given = matrix
-    return _from_matrix(_as_matrix(given, V, name), control, space, name)
+    block = _from_matrix(_as_matrix(given, V, name), control, space, name)
+    return replace(block, form=given) if isinstance(given, ufl.Form) else block
+
+
+def assembled_again(block: GivenBlock, space: ControlSpace) -> Any:
+    """Its rows, on the mesh as it now stands."""
+    if block.form is None:
+        return block.rows
+    matrix = _as_matrix(block.form, space.spaces[block.control], "The metric")
+    return _from_matrix(matrix, block.control, space, "The metric").rows
 
 
 def _from_matrix(matrix: Any, control: int, space: ControlSpace, name: str) -> GivenBlock:

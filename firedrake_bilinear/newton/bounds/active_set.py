@@ -62,6 +62,8 @@ class QuadraticModel:
         self.actions = 0
         #: Whether all the curvature that was met is positive.
         self.is_convex = True
+        #: The least Rayleigh quotient of H + λP that was met, relative to P.
+        self.least_curvature = math.inf
 
     def minimise(self, forcing: float, budget: int, follows_curvature: bool) -> ModelPoint:
         """Until what is left to gain is within ``forcing``² of the gain so far.
@@ -170,7 +172,9 @@ class QuadraticModel:
         self.actions += 1
         image = self._metric.apply(v)
         action = action + self._preconditioner.regularisation * image
-        self.is_convex &= self._space.dot(v, action - FLAT * image) > 0
+        curvature = self._space.dot(v, action) / (self._space.dot(v, image) or math.inf)
+        self.least_curvature = min(self.least_curvature, curvature)
+        self.is_convex &= curvature > FLAT
         return action
 
     def _lowest_between(self, start: ModelPoint, end: ModelPoint) -> ModelPoint:

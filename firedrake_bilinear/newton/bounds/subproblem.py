@@ -10,7 +10,7 @@ from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.newton.problem import ROUNDING, Problem, is_tikhonov
 from firedrake_bilinear.newton.state import Point, State, Status, Step
-from firedrake_bilinear.newton.trust_region import is_binding, trust_box
+from firedrake_bilinear.newton.trust_region import follows_curvature, is_binding, trust_box
 
 from .active_set import ModelPoint, QuadraticModel
 from .quasi_newton import QuasiNewton
@@ -60,7 +60,7 @@ class BoundSubproblem:
         centre = ModelPoint(u, point.gradient)
         model = QuadraticModel(centre, hessian, metric, box, preconditioner)
         budget = MANY_ACTIONS if state.is_model_accurate else FEW_ACTIONS
-        end = model.minimise(forcing, budget, follows_curvature=state.radius is not None)
+        end = model.minimise(forcing, budget, follows_curvature(objective, state.radius))
         s = end.x - u
         step = Step(
             end.x,
@@ -68,6 +68,7 @@ class BoundSubproblem:
             predicted=model.change(end) - state.regularisation * space.dot(s, metric.apply(s)) / 2,
             slope=space.dot(point.gradient, s) + metric.l1_change(u, end.x),
             is_convex=model.is_convex,
+            curvature=model.least_curvature,
             actions=model.actions,
         )
         actions = state.actions + step.actions
@@ -89,6 +90,7 @@ class BoundSubproblem:
 
     def status(self, x: Array, box: Box, is_convex: bool, state: State) -> Status:
         """Of a step to ``x``."""
-        if state.radius is None:
-            return Status.INTERIOR if is_convex else Status.UNBOUNDED
-        return Status.BOUNDARY if is_binding(self._problem.objective, x, box) else Status.INTERIOR
+        objective = self._problem.objective
+        if not (is_convex or follows_curvature(objective, state.radius)):
+            return Status.UNBOUNDED
+        return Status.BOUNDARY if is_binding(objective, x, box) else Status.INTERIOR

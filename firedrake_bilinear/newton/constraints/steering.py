@@ -121,6 +121,7 @@ class Steering:
             predicted=predicted,
             slope=slope - decrease,
             is_convex=model.is_convex,
+            curvature=model.least_curvature,
             multipliers=y,
             actions=model.actions,
         )

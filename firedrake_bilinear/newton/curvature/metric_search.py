@@ -11,6 +11,7 @@ import numpy as np
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.metric.assembled import Indefinite
 from firedrake_bilinear.controls.metric.base import Metric
+from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.matrices import petsc_matrix
 from firedrake_bilinear.newton.objective import Objective
 
@@ -22,8 +23,61 @@ MASS_PROBES = 3
 LEAST_SHARE, MORE_MASS, MAX_RAISES = 1e-2, 10.0, 12
 #: Relative to R, curvature below this is rounding.
 NONE = 1e-12
+#: The share of a term's curvature that H must show.
+BORNE_OUT = 0.5
 
 Pairs = list[tuple[Array, Array]]
+
+
+class RoughProbe:
+    """A vector with no structure, on which H is little more than its regulariser."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._space = objective, (space := objective.space)
+        self._vector = white(space, space.noise()) * (objective.box.lower < objective.box.upper)
+        objective.functional.set_accuracy(hessian=1e-2)
+        self.image = objective.hessian(self._vector)
+
+    def curvatures(self, image: Array) -> Array:
+        """For each field, that of the operator which takes the vector to ``image``."""
+        return self._space.sum_by_field(self._space.mass * self._vector * image)
+
+    def gains(self, image: Array, vector: Array | None = None) -> Array:
+        """For each field, the length of ``image`` over that of its ``vector``, or of this one."""
+        space, vector = self._space, self._vector if vector is None else vector
+        new, old = (space.sum_by_field(space.mass * v**2) for v in (image * (vector != 0), vector))
+        return np.sqrt(new / np.where(old > 0, old, 1.0))
+
+    def largest(self) -> Array:
+        """For each field nearly the largest curvature, from two more steps of the power method."""
+        vector, image = self._vector, self.image
+        for _ in range(2):
+            vector = image * (vector != 0) / (self._space.norm(image) or 1.0)
+            image = self._objective.hessian(vector)
+        return self.gains(image, vector)
+
+    def through(self, apply: Callable[[Array], Array]) -> Array:
+        return apply(self._vector)
+
+    def bears_out(self, certain: Array, whole: Array) -> bool:
+        """Whether H has what the image ``whole`` adds to ``certain``, and that is worth having."""
+        known, added = self.curvatures(certain), self.curvatures(whole - certain)
+        counts = added > BORNE_OUT * abs(known)
+        is_found = self.curvatures(self.image) - known > BORNE_OUT * added
+        return bool(counts.any() and is_found[counts].all())
+
+
+def operator_of(rows: Any, space: ControlSpace) -> Callable[[Array], Array]:
+    """From steps to gradients, for a matrix of which this rank owns ``rows``."""
+    matrix = petsc_matrix(rows, space.size, space.comm)
+    x, y = matrix.createVecs()
+
+    def apply(v: Array) -> Array:
+        x.array[:] = v
+        matrix.mult(x, y)
+        return space.riesz(y.array_r)
+
+    return apply
 
 
 def with_estimated_mass(
@@ -35,9 +89,8 @@ def with_estimated_mass(
     preconditioner soon has them. With a smaller σ it would need all the smooth directions.
     """
     space, free = objective.space, objective.box.lower < objective.box.upper
-    matrix = petsc_matrix(rows, space.size, space.comm)
-    x, y = matrix.createVecs()
-    diagonal = np.abs(matrix.getDiagonal().array)
+    regulariser = operator_of(rows, space)
+    diagonal = np.abs(rows.diagonal(sum(space.comm.allgather(space.size)[: space.comm.rank])))
     # To begin with, the mass that weighs as much in all as one node does in R.
     counts = np.maximum(space.sum_by_field(space.support), 1)
     first = space.sum_by_field(diagonal) / counts / space.sum_by_field(space.mass)
@@ -60,9 +113,7 @@ def with_estimated_mass(
             break
         probe /= space.norm(probe)
         pairs.append((probe, objective.hessian(probe)))
-        x.array[:] = probe
-        matrix.mult(x, y)
-        source = pairs[-1][1] - space.riesz(y.array_r)
+        source = pairs[-1][1] - regulariser(probe)
         sizes = space.sum_by_field(space.mass * probe**2)
         curvatures.append(
             np.abs(space.sum_by_field(space.mass * probe * source)) / np.where(sizes > 0, sizes, 1)
@@ -90,12 +141,9 @@ def definite(build: Callable[[list[float]], Metric], sigma: Array) -> Metric:
 
 def rough_ratios(objective: Objective, apply: Callable[[Array], Array]) -> list[float]:
     """For each control, H over the operator ``apply`` along a rough vector, which scales that."""
-    space = objective.space
-    probe = white(space, space.noise()) * (objective.box.lower < objective.box.upper)
-    objective.functional.set_accuracy(hessian=1e-2)
-    owners = [field.control for field in space.fields]
+    probe, owners = RoughProbe(objective), [field.control for field in objective.space.fields]
     ours, theirs = (
-        np.bincount(owners, space.sum_by_field(space.mass * probe * image))
-        for image in (objective.hessian(probe), apply(probe))
+        np.bincount(owners, probe.curvatures(image))
+        for image in (probe.image, probe.through(apply))
     )
     return [abs(a) / b if a and b > 0 else 1.0 for a, b in zip(ours, theirs, strict=True)]

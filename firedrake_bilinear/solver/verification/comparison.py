@@ -110,9 +110,11 @@ class Verification:
         return probes.mismatch(found, False, noise) or probes.mismatch(strict, True)
 
     def _run_at(self, u: Array) -> Outcome:
+        self._taped.functional.rewind_meshes()
         return self._model.run(self._taped.controls(u), self._taped.team.world)
 
     def _taped_at(self, u: Array) -> AbstractContextManager[Outcome]:
+        self._taped.functional.rewind_meshes()
         return self._model.taped(self._taped.controls(u), self._taped.team.world, self._taped.rf)
 
     def _reading(self, outcome: Outcome) -> Reading:

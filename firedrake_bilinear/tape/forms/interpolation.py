@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 
 from firedrake_bilinear.arrays import Array, Layout, Mask, is_real, read, write
 
+from .pull_back import interpolated_on_moved_mesh
 from .slot import Slot, as_coefficient
 from .templates import Kernel, Template, nothing
 
@@ -37,6 +38,7 @@ class InterpolationTemplate(Template):
         options: Mapping[str, Any],
     ) -> None:
         self.space, self._options = space, dict(options)
+        expression = interpolated_on_moved_mesh(expression, space, inputs)
         self._mesh = next(iter(extract_domains(expression)), space[0].mesh())
         self._needs_cells = is_multivalued(expression, space)
         super().__init__(expression, inputs, active)

@@ -28,12 +28,12 @@ _INEXACT = (
 )
 
 
-def pinned(form: Any, compiler: dict | None = None) -> Any:
+def pinned(form: Any, compiler: dict | None = None, even_if_exact: bool = False) -> Any:
     """``form`` with the degree that the form compiler would estimate written into each integral.
 
     Left alone, each derived form would get an estimate, and so a rule, of its own.
     """
-    if not is_inexact(form, compiler):
+    if not (_is_estimated if even_if_exact else is_inexact)(form, compiler):
         return form
     free = [integral for integral in form.integrals() if _is_free(integral)]
     fixed = [integral for integral in form.integrals() if not _is_free(integral)]
@@ -52,12 +52,18 @@ def pinned(form: Any, compiler: dict | None = None) -> Any:
 
 def is_inexact(form: Any, compiler: dict | None = None) -> bool:
     """Whether the value of ``form`` depends on a degree that is left to be estimated."""
+    return _is_estimated(form, compiler) and any(
+        _is_free(i) and not _is_polynomial(i) for i in form.integrals()
+    )
+
+
+def _is_estimated(form: Any, compiler: dict | None) -> bool:
     if _parameters(compiler).get("quadrature_degree") not in ("auto", "default", None, -1, "-1"):
         return False
     fields = (*form.coefficients(), *form.arguments())
     if any("Quadrature" in V.ufl_element().family() for f in fields for V in f.function_space()):
         return False  # the element brings its rule
-    return any(_is_free(i) and not _is_polynomial(i) for i in form.integrals())
+    return any(map(_is_free, form.integrals()))
 
 
 def _parameters(compiler: dict | None) -> dict:

@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 from firedrake_bilinear.arrays import Array
 
 from .assembly import Assembly
+from .pull_back import on_moved_mesh
 from .quadrature import pinned
 from .slot import Slot, as_coefficient
 from .terminals import expanded, vanishes
@@ -150,7 +151,7 @@ class FormTemplate(Template):
         self, form: Any, inputs: Sequence[Any], active: Sequence[int], compiler: dict | None = None
     ) -> None:
         self.compiler = compiler
-        super().__init__(pinned(form, compiler), inputs, active)
+        super().__init__(pinned(on_moved_mesh(form, inputs, compiler), compiler), inputs, active)
 
     def _new_weight(self) -> Slot:
         arguments = self.expression.arguments()

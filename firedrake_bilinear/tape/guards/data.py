@@ -86,10 +86,12 @@ class DataWatch:
     def _is_data(self, versions: list[Any]) -> bool:
         timeline, item = self._timeline, versions[-1].output
         if isinstance(item, fd.MeshGeometry):
-            return not timeline.assigned_values(item)
+            return item not in timeline.written_meshes
         if isinstance(item, fd.DirichletBC):
             return True
-        is_coordinates = is_a(timeline.producer.get(versions[-1]), "MeshInputBlock")
+        is_coordinates = is_a(timeline.producer.get(versions[-1]), "MeshInputBlock") or any(
+            item is mesh.coordinates for mesh in timeline.written_meshes
+        )
         is_moved = timeline.is_moved(item) or not timeline.moved.isdisjoint(versions)
         return isinstance(item, _VALUES) and not is_coordinates and not is_moved
 

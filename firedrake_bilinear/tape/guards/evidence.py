@@ -56,7 +56,7 @@ class Evidence:
         elif is_own and node.checkpoint is not None and not self._timeline.was_saved_late(node):
             self.results[variable] = variable.unwrap(checkpoint_of(node))
         elif self._timeline.is_current(node):
-            self.hints[variable] = read(node.output)
+            self.hints[variable] = self._program.meshes.as_left(node.output)
 
     def _control(self, variable: Variable, node: Any) -> Array | None:
         tape = self._timeline.tape

@@ -30,7 +30,7 @@ def read_program(
     runs_blocks = any(isinstance(step, BlockStep) for step in program.steps)
     with (
         preserved(timeline.tape) if runs_blocks else nullcontext(),
-        program.meshes_as_recorded(),
+        program.meshes.at_rest(),
         workspace.passing_through(),
         PETSc.Log.Event("BilinearAudit"),
     ):

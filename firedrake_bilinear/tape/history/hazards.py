@@ -21,6 +21,7 @@ from .operands import (
     expressions,
     is_a,
     is_solver_object,
+    meshes_of,
     name_of,
     sources_in,
 )
@@ -33,6 +34,12 @@ def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
     """Refuse to leave ``block`` to its own methods if they would silently give a wrong number."""
     _refuse_dropped_options(block, timeline)
     listed = set(block.get_dependencies())
+    for mesh in meshes_of(block) if is_a(block, "SupermeshProjectBlock") else ():
+        if mesh in timeline.written_meshes and timeline.is_moved(mesh.coordinates):
+            raise InputError(
+                f"Firedrake replays {describe(block)} between the meshes as they stood at first, "
+                "though a control moves one. Keep both Functions on one mesh."
+            )
     for node in block.get_dependencies():
         if isinstance(node.output, fd.DirichletBC):
             _refuse_stale_condition(block, node, timeline)

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
 from firedrake_bilinear.arrays import FIELDS
 
@@ -37,6 +38,21 @@ def operands(block: Any) -> list[Any]:
     values = [value for bc in conditions(block) for value in boundary_values(bc)]
     found = (item for part in (*expressions(block), *values) for item in sources_in(part))
     return list({id(item): item for item in found}.values())
+
+
+def meshes_of(block: Any) -> list[Any]:
+    """Those whose coordinates ``block`` can read. An interpolation or a projection lists none."""
+    items = [node.output for node in block.get_dependencies()]
+    meshes = [item for item in items if isinstance(item, fd.MeshGeometry)]
+    is_interpolation = isinstance(getattr(block, "form", None), ufl.Interpolate)
+    if is_interpolation or is_a(block, "SupermeshProjectBlock"):
+        fields = (
+            item for item in (*items, block.get_outputs()[0].output) if isinstance(item, FIELDS)
+        )
+        meshes += [V.mesh() for field in fields for V in field.function_space()]
+    if is_interpolation:
+        meshes += extract_domains(block.form.argument_slots()[1])
+    return list(dict.fromkeys(meshes))
 
 
 def expressions(block: Any) -> list[Any]:

@@ -1,8 +1,8 @@
 """Which blocks a functional needs, and which version of each quantity they saw.
 
 pyadjoint lists no dependency on a Constant in a form, on anything inside a boundary expression
-or a sum of forms, or on a write through another view of the same memory. The order of the tape
-still tells which write came last.
+or a sum of forms, on the mesh of an interpolation, or on a write through another view of the same
+memory. The order of the tape still tells which write came last.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import numpy as np
 from firedrake_bilinear.arrays import FIELDS, read
 
 from .graph import downstream, upstream
-from .operands import boundary_number, conditions, is_a, operands
+from .operands import boundary_number, conditions, is_a, meshes_of, operands
 from .options import may_keep_entries
 from .storage import buffers, covers, overlaps
 
@@ -69,7 +69,11 @@ class Timeline:
         self._end = (
             math.inf if self.is_whole_model else max(map(self.time, (functional, *observed)))
         )
-        self._operands = {block: operands(block) for block in everything}
+        #: The meshes whose coordinates are taped values, like any other Function.
+        self.written_meshes = _written_meshes(everything, controls)
+        self._operands = {b: [*operands(b), *self._coordinates_read(b)] for b in everything}
+        #: By identity, the entries that an object had before its first write, where they are known.
+        self.first_values: dict[int, Any] = dict(getattr(rf.tape, "first_values", {}))
         #: For each Function or Constant its versions, and for each array the writes to it.
         self._versions: dict[int, list[tuple[float, Any]]] = defaultdict(list)
         self._writes: dict[int, list[tuple[float, Any]]] = defaultdict(list)
@@ -78,7 +82,9 @@ class Timeline:
         self._index(everything)
 
         given = set(controls)
-        blocks = [b for b in everything if not is_a(b, *_SKIPPED) and given.isdisjoint(_outputs(b))]
+        blocks = [
+            b for b in everything if not self._is_skipped(b) and given.isdisjoint(_outputs(b))
+        ]
         self._reads = {block: self._versions_read(block) for block in blocks}
         moved = downstream(blocks, given, self.reads, _outputs)
         #: The block variables that depend on a control.
@@ -89,8 +95,7 @@ class Timeline:
         #: Those whose results are read, and not merely overwritten.
         self.needed = [block for block in self.blocks if block in needed]
         #: The other blocks that depend on a control, such as diagnostics.
-        self._listed_as_moved = set(listed := blocks_moved_by(recorded, controls))
-        self.bystanders = [block for block in listed if block not in needed]
+        self.bystanders = [b for b in blocks_moved_by(recorded, controls) if b not in needed]
         #: The Constants that the model set and used, and that were set again after its end.
         self.reassigned: set[Any] = set()
         self._scripted = self._scripted_constants()
@@ -130,6 +135,9 @@ class Timeline:
         """Whether the model itself writes to ``item``, ``after`` a block or a version."""
         return self._is_written(item, after, self._end)
 
+    def is_written_between(self, item: Any, first: Any, last: Any) -> bool:
+        return self._is_written(item, first, self.time(last))
+
     def was_saved_late(self, node: Any) -> bool:
         """Whether a write through another view came before the checkpoint of ``node``."""
         reader = self._first_reader.get(node)
@@ -144,16 +152,15 @@ class Timeline:
         )
 
     def is_reached(self, seen: Any) -> bool:
-        """Whether a control changes an observed quantity, be it by moving the mesh."""
-        is_listed = self.producer.get(seen.node) in self._listed_as_moved
-        return is_listed or seen.get_outputs()[0] in self.moved
+        """Whether a control changes an observed quantity."""
+        return seen.get_outputs()[0] in self.moved
 
     def first_reader(self, node: Any) -> Any:
         return self._first_reader.get(node)
 
     def first_value(self, item: Any) -> Any:
         """The entries of ``item`` before its first write, if the tape itself took note of them."""
-        return getattr(self.tape, "first_values", {}).get(id(item))
+        return self.first_values.get(id(item))
 
     def assigned_values(self, item: Any) -> list[Any]:
         """The versions of ``item`` that blocks wrote."""
@@ -175,6 +182,16 @@ class Timeline:
             for buffer in buffers(item)
             for time, later in self._writes.get(buffer, ())
         )
+
+    def _coordinates_read(self, block: Any) -> list[Any]:
+        meshes = meshes_of(block) if self.written_meshes else ()
+        return [mesh.coordinates for mesh in meshes if mesh in self.written_meshes]
+
+    def _is_skipped(self, block: Any) -> bool:
+        """Each use of a mesh's coordinates makes a version of them, which copies the last."""
+        if is_a(block, "MeshInputBlock"):
+            return not any(self._source(item, block).nodes for item in self._operands[block])
+        return is_a(block, *_SKIPPED)
 
     def _index(self, blocks: list[Any]) -> None:
         known = set(self.producer)
@@ -306,6 +323,15 @@ def blocks_moved_by(blocks: Sequence[Any], controls: Sequence[Any]) -> list[Any]
     given = set(controls)
     later = [block for block in blocks if given.isdisjoint(block.get_outputs())]
     return downstream(later, given, lambda b: b.get_dependencies(), _outputs)
+
+
+def _written_meshes(blocks: Sequence[Any], controls: Sequence[Any]) -> list[Any]:
+    writers = (block for block in blocks if not is_a(block, *_VIEWS, *_SKIPPED))
+    nodes = chain(controls, *map(_outputs, writers))
+    written = {buffer for node in nodes for buffer in buffers(node.output)}
+    items = (node.output for block in blocks for node in block.get_dependencies())
+    meshes = dict.fromkeys(item for item in items if isinstance(item, fd.MeshGeometry))
+    return [mesh for mesh in meshes if not written.isdisjoint(buffers(mesh.coordinates))]
 
 
 def _outputs(block: Any) -> list[Any]:

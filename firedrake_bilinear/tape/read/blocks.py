@@ -126,6 +126,11 @@ def _copy(builder: Builder) -> None:
     builder.emit(PointwiseStep(formulas.of_sum(1), [source], builder.result()))
 
 
+def _coordinates(builder: Builder) -> None:
+    source = builder.input(builder.block.get_outputs()[0].output)
+    builder.emit(PointwiseStep(formulas.of_sum(1), [source], builder.result()))
+
+
 def _same_nodes(first: Any, second: Any) -> bool:
     pairs = zip(first, second, strict=True)
     return all(a.node_set is b.node_set and a.block_size == b.block_size for a, b in pairs)
@@ -141,6 +146,7 @@ _TRANSLATIONS: dict[type, Callable[[Builder], None]] = {
     AdjFloatExprBlock: _arithmetic,
     stock.SubfunctionBlock: _subfunction,
     stock.FunctionMergeBlock: _merge,
+    stock.MeshInputBlock: _coordinates,
     stock.SolveVarFormBlock: translate_solve,
     stock.NonlinearVariationalSolveBlock: translate_solve,
     stock.ProjectBlock: translate_solve,

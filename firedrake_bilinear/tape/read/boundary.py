@@ -12,7 +12,7 @@ from mpi4py import MPI
 from firedrake_bilinear.arrays import Layout, is_real, read
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
-from firedrake_bilinear.tape.forms.terminals import terminals
+from firedrake_bilinear.tape.forms.terminals import terminals, vanishes
 from firedrake_bilinear.tape.history.operands import (
     boundary_number,
     boundary_values,
@@ -43,7 +43,7 @@ def boundary_value(builder: Builder, node: Any) -> Variable:
     value = BOUNDARY_VALUES[node]
     if isinstance(value, fd.Function) and not is_real(value.function_space()):
         return builder.input(value)
-    inputs = builder.inputs(terminals(value))
+    inputs = [] if vanishes(value) else builder.inputs(builder.terminals(value, space))
 
     def build() -> Variable:
         if (

@@ -11,10 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 import ufl
 from pyadjoint.block_variable import BlockVariable
+from ufl.domain import extract_domains
 
-from firedrake_bilinear.arrays import FIELDS, Array, Layout, read
+from firedrake_bilinear.arrays import FIELDS, Array, Layout, read, write
 from firedrake_bilinear.errors import InputError, Unrecognised
+from firedrake_bilinear.tape.forms.pull_back import Position, feels_geometry
 from firedrake_bilinear.tape.forms.terminals import signature, terminals
+from firedrake_bilinear.tape.history.meshes import Meshes
 from firedrake_bilinear.tape.history.operands import describe
 from firedrake_bilinear.tape.history.record import (
     FIRST_VALUES,
@@ -26,6 +29,7 @@ from firedrake_bilinear.tape.history.record import (
 from firedrake_bilinear.tape.history.storage import covers, shared_entries
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.replay import formulas
+from firedrake_bilinear.tape.replay.mesh_step import MeshStep, Orientation
 from firedrake_bilinear.tape.replay.steps import (
     PointwiseStep,
     SpliceStep,
@@ -56,8 +60,8 @@ class Leaf:
 class Builder:
     """``steps`` grows as blocks are translated. ``computed`` maps block variables to variables."""
 
-    def __init__(self, timeline: Timeline, workspace: Workspace) -> None:
-        self.timeline, self.workspace = timeline, workspace
+    def __init__(self, timeline: Timeline, workspace: Workspace, meshes: Meshes) -> None:
+        self.timeline, self.workspace, self._meshes = timeline, workspace, meshes
         self.is_as_recorded = is_as_recorded(timeline)
         self.steps: list[Step] = []
         self.leaves: list[Leaf] = []
@@ -103,11 +107,11 @@ class Builder:
     def version(self, node: Any) -> Variable:
         if type(node) is not BlockVariable:
             raise Unrecognised(f"it holds a {type(node).__name__}")
-        tape = self.timeline.tape
+        tape, unaliased = self.timeline.tape, self._meshes.unaliased
         return self._leaf(
             node,
             node.output,
-            lambda: PINNED[node] if node in PINNED else given_value(node, tape),
+            lambda: PINNED[node] if node in PINNED else unaliased(given_value(node, tape)),
             node=node,
         )
 
@@ -123,6 +127,8 @@ class Builder:
         """What a Function, a Constant or a float held when the present block read it."""
         if isinstance(item, float):
             return self.literal(item)
+        if isinstance(item, Position):
+            return self._position(item.function_space().mesh())
         source = self.timeline.source(item, self.block)
         if source.node:
             variable = self.version(source.node)
@@ -132,8 +138,8 @@ class Builder:
             )
         else:
             variable = self._leaf(("live", id(item)), item, lambda: item, item=item)
-        for write in source.overlays:
-            variable = self.share((variable, write), partial(self._overlaid, variable, write, item))
+        for later in source.overlays:
+            variable = self.share((variable, later), partial(self._overlaid, variable, later, item))
         return variable
 
     def dependency(self, node: Any) -> Variable:
@@ -152,9 +158,23 @@ class Builder:
         """What ``function`` held before the present block wrote it, if the tape knows."""
         return self.input(function) if self.timeline.source(function, self.block).nodes else None
 
+    def terminals(self, expression: Any, space: Any = None) -> list[Any]:
+        """Those of a form, or of an interpolation into ``space``, and its meshes' positions."""
+        meshes = self._meshes_felt(expression, space) if self._meshes.moving else ()
+        return [*terminals(expression), *self.positions(meshes)]
+
+    def positions(self, meshes: Iterable[Any]) -> list[Position]:
+        """Of those that move."""
+
+        def at_rest(mesh: Any) -> Position:
+            return write(Position(mesh.coordinates.function_space()), moving[mesh])
+
+        moving = self._meshes.moving
+        return [self.share(m, partial(at_rest, m)) for m in dict.fromkeys(meshes) if m in moving]
+
     def template(self, kind: Any, expression: Any, output: Variable, *rest: Any) -> Variable:
         """A step that evaluates ``expression``, with a template shared by all of its form."""
-        items = terminals(expression)
+        items = self.terminals(expression, output.layout and output.layout.space)
         inputs = self.inputs(items)
         return self.emit(
             TemplateStep(
@@ -212,6 +232,32 @@ class Builder:
         checkpoint = checkpoint_of(node) if self.is_as_recorded else None
         return node.output if checkpoint is None and self.timeline.is_current(node) else checkpoint
 
+    def _meshes_felt(self, expression: Any, space: Any) -> Sequence[Any]:
+        if isinstance(expression, ufl.Form):
+            return extract_domains(expression)
+        target, moving = space[0].mesh(), self._meshes.moving
+        for source in extract_domains(expression):
+            is_related = source.submesh_ancestors[-1] is target.submesh_ancestors[-1]
+            if source in moving and source is getattr(target, "_parent_mesh", None):
+                self.doubts[self.block] = _POINTS_MOVE.format(describe(self.block))
+            elif not is_related and (source in moving or target in moving):
+                raise Unrecognised("an interpolation between meshes, of which one moves")
+        return [*extract_domains(expression), target] if feels_geometry(expression, space) else ()
+
+    def _position(self, mesh: Any) -> Variable:
+        source = self.timeline.source(mesh.coordinates, self.block)
+        if source.is_lost and self.timeline.first_value(mesh.coordinates) is None:
+            raise Unrecognised("a mesh has moved from coordinates that were not recorded")
+        if not (coordinates := self.input(mesh.coordinates)).active:
+            return coordinates
+
+        def step() -> Variable:
+            at_rest, output = self._meshes.moving[mesh], Variable(layout=coordinates.layout)
+            orientation = self.share((Orientation, mesh), lambda: Orientation(mesh, at_rest))
+            return self.emit(MeshStep(orientation, coordinates, output))
+
+        return self.share((MeshStep, coordinates), step)
+
     def _overlaid(self, base: Variable, write: Any, item: Any) -> Variable:
         piece = (self.version(write), *shared_entries(write.output, item))
         if covers(write.output, item):
@@ -230,6 +276,13 @@ class Builder:
             if variable.is_numeric or hasattr(like, "__array__"):
                 self.leaves.append(Leaf(variable, fetch, **origin))
         return self._variables[key]
+
+
+_POINTS_MOVE = (
+    "The points of {} move with the cells in which they lay when the VertexOnlyMesh was made. If "
+    "the model finds them anew on the moved mesh, the result is not its optimum. Give model= to "
+    "have that settled."
+)
 
 
 def _order(expression: Any, items: list[Any]) -> tuple[int, ...]:

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_bilinear.arrays import Array, read, write
+from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.errors import InputError, Unrecognised
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.history.hazards import refuse_wrong_replay
+from firedrake_bilinear.tape.history.meshes import Meshes
 from firedrake_bilinear.tape.history.operands import (
     boundary_values,
     conditions,
     describe,
     sources_in,
 )
-from firedrake_bilinear.tape.history.record import PINNED, checkpoint_of, given_value
+from firedrake_bilinear.tape.history.record import PINNED, given_value
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.replay.block_step import BlockStep
+from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
 from firedrake_bilinear.tape.replay.steps import Step, inputs_of, outputs_of
 from firedrake_bilinear.tape.replay.variables import Variable
@@ -43,12 +43,12 @@ class Program:
 
     def __init__(self, timeline: Timeline, workspace: Workspace) -> None:
         self.timeline, self.workspace = timeline, workspace
-        self._builder = builder = Builder(timeline, workspace)
-        self._moved_meshes = _moved_meshes(timeline)
+        self.meshes = Meshes(timeline)
+        self._builder = builder = Builder(timeline, workspace, self.meshes)
         self.controls = [builder.result(node) for node in timeline.controls]
         for control in self.controls:
             control.active = True
-        with self.meshes_as_recorded():
+        with self.meshes.at_rest():
             for builder.block in timeline.blocks:
                 if builder.block.get_outputs()[0] not in PINNED:
                     self._translate(builder.block)
@@ -63,6 +63,7 @@ class Program:
         used.update(v for step in self.steps for v in (*inputs_and_guess(step), *step.outputs))
         self.leaves = [leaf for leaf in builder.leaves if leaf.variable in used]
         self.computed = {node: v for node, v in builder.computed.items() if v in used}
+        self.last_positions = {s.mesh: s.output for s in self.essential if isinstance(s, MeshStep)}
         blocks = {step.block for step in self.essential}
         self.doubts = [doubt for block, doubt in builder.doubts.items() if block in blocks]
 
@@ -70,7 +71,7 @@ class Program:
         """Fetch the leaves that the user may have changed, and return whether any has."""
         is_changed = False
         if everything:
-            self._moved_meshes = _moved_meshes(self.timeline)
+            self.meshes.refresh()
         for leaf in self.leaves:
             stamp = leaf.node and leaf.node.checkpoint
             if everything or leaf.item is not None or stamp is not leaf.stamp:
@@ -89,24 +90,23 @@ class Program:
                 is_finite = math.isfinite(step.equation.layout.norm(state))
                 step.recorded = state if is_finite else None
 
-    @contextmanager
-    def meshes_as_recorded(self) -> Iterator[None]:
-        """Show the meshes as the model saw them, and then as the user left them."""
-        now = [(mesh, read(mesh.coordinates)) for mesh, _ in self._moved_meshes]
-        try:
-            for mesh, coordinates in self._moved_meshes:
-                write(mesh.coordinates, coordinates)
-            yield
-        finally:
-            for mesh, coordinates in now:
-                write(mesh.coordinates, coordinates)
+    def positions(self) -> dict[Any, Array]:
+        """Where the controls have moved each mesh last."""
+        return {mesh: v.value for mesh, v in self.last_positions.items() if v.value is not None}
 
     def _translate(self, block: Any) -> None:
         builder = self._builder
         try:
             translate(builder)
-        except Unrecognised:
-            self._leave_to_itself(block)
+        except Unrecognised as reason:
+            if not self.meshes.moves_under(block):
+                self._leave_to_itself(block)
+            elif self.timeline.moved.isdisjoint(block.get_outputs()):
+                for node in block.get_outputs():
+                    builder.result(node)
+                    builder.take_as_data(node)
+            else:
+                raise Unrecognised(f"the mesh moves under {describe(block)}: {reason}") from reason
         except InputError as error:  # which matters only if the result is needed
             outputs = [builder.result(node) for node in block.get_outputs()]
             builder.emit(_Refusal(error, outputs))
@@ -157,22 +157,3 @@ class _Refusal(Step):
     def __init__(self, error: InputError, outputs: Sequence[Variable]) -> None:
         super().__init__([], outputs)
         self.error = error
-
-
-def _moved_meshes(timeline: Timeline) -> list[tuple[Any, Array]]:
-    """The meshes that have moved since the model ran, with the coordinates that it saw."""
-    versions: dict[int, Any] = {}
-    bystanders = set(timeline.bystanders)
-    for block in timeline.needed:
-        for node in block.get_dependencies():
-            if isinstance(node.output, fd.MeshGeometry):
-                is_controlled = timeline.producer.get(node) in bystanders
-                if is_controlled or versions.setdefault(id(node.output), node) is not node:
-                    raise Unrecognised("the mesh moves")
-    moved = []
-    for node in versions.values():
-        if (checkpoint := checkpoint_of(node)) is not None:
-            then, mesh = read(checkpoint), node.output
-            if mesh.comm.allreduce(not np.array_equal(then, read(mesh.coordinates)), MPI.LOR):
-                moved.append((mesh, then))
-    return moved

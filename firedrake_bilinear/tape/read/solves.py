@@ -15,8 +15,7 @@ from firedrake_bilinear.arrays import Array, Layout, read
 from firedrake_bilinear.errors import InputError, Unrecognised
 from firedrake_bilinear.tape.forms.quadrature import pinned
 from firedrake_bilinear.tape.forms.templates import FormTemplate
-from firedrake_bilinear.tape.forms.terminals import terminals
-from firedrake_bilinear.tape.history.operands import describe, is_a, is_solver_object
+from firedrake_bilinear.tape.history.operands import describe, is_a, is_solver_object, meshes_of
 from firedrake_bilinear.tape.replay import formulas
 from firedrake_bilinear.tape.replay.solve_step import InexactSolveStep, SolveStep
 from firedrake_bilinear.tape.replay.steps import (
@@ -44,7 +43,9 @@ EXACT = 1e-8
 def translate_solve(builder: Builder) -> None:
     block = builder.block
     identity = id(block._ad_solvers) if is_solver_object(block) else block
-    taped = builder.share(("solve", identity), lambda: TapedSolve(block))
+    taped = builder.share(
+        ("solve", identity), lambda: TapedSolve(block, builder.positions(meshes_of(block)))
+    )
     nodes = [node for node in block.get_dependencies() if isinstance(node.output, fd.DirichletBC)]
     bcs, values = [node.output for node in nodes], [boundary_value(builder, node) for node in nodes]
     func, space = block.func, block.function_space
@@ -144,7 +145,7 @@ def _translate_one_pass(
     known = {**{id(item): v for item, v in zip(taped.data, data, strict=True)}, id(func): start}
 
     def on_free_nodes(form: Any, *terms: Variable | None) -> Variable:
-        items = terminals(form)
+        items = builder.terminals(form)
         inputs = [known[id(item)] for item in items]
         template = builder.shared_template(
             FormTemplate, form, items, active_positions(inputs), compiler

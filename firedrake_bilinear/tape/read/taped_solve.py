@@ -28,13 +28,13 @@ _CALLBACKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 
 
 class TapedSolve:
-    """``data`` are the terminals of its forms; ``loads`` its Cofunctions, each with a weight.
+    """``data`` are its forms' terminals and the ``positions``; ``loads`` its weighted Cofunctions.
 
     The result y solves ``residual`` + Σ loads = 0. If that reads ``block.func`` as data, it
     means the value that the solver started from.
     """
 
-    def __init__(self, block: Any) -> None:
+    def __init__(self, block: Any, positions: Sequence[Any]) -> None:
         _check(block)
         self._block = block
         self.options = solver_options(block)
@@ -64,7 +64,7 @@ class TapedSolve:
             every[id(block.func)] = block.func
         elif not self._is_written_linear:
             every.pop(id(block.func), None)
-        self.data = list(every.values())
+        self.data = [*every.values(), *positions]
 
     def key(self, bcs: Sequence[Any]) -> tuple[Any, ...]:
         place = {id(terminal): i for i, terminal in enumerate(self.data)}

@@ -12,7 +12,6 @@ from ufl.algorithms.analysis import extract_arguments, extract_base_form_operato
 from firedrake_bilinear.arrays import read
 from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate, is_multivalued
-from firedrake_bilinear.tape.forms.terminals import terminals
 from firedrake_bilinear.tape.history.record import KEPT_ENTRIES
 from firedrake_bilinear.tape.replay.steps import active_positions, overlay
 from firedrake_bilinear.tape.replay.template_steps import TransposedStep
@@ -70,7 +69,7 @@ def _transpose(builder: Builder, expression: Any, dual: Any, options: Any) -> No
         raise Unrecognised("an adjoint interpolation of a form")
     (argument,) = extract_arguments(expression)
     operand, space = fd.Function(argument.function_space()), dual.function_space().dual()
-    items = terminals(expression)
+    items = builder.terminals(expression, space)
     data = builder.inputs(items)
     if active_positions(data) or is_multivalued(expression, space):
         raise Unrecognised("an adjoint interpolation of a nonlinear or discontinuous expression")

@@ -44,6 +44,7 @@ def choose_sweeps(program: Program) -> Sweeps:
     # The metric is assembled between sweeps, from the values on the regulariser's way.
     needed = upstream([s for s in steps if s.active], program.targets[:1], inputs_of, outputs_of)
     wanted = Regulariser(program.controls, needed, nullcontext).variables
+    wanted.update(program.last_positions.values())
     return ScheduledSweeps(plan, program.controls, program.targets, wanted, comm)
 
 

@@ -11,6 +11,7 @@ import ufl
 
 from firedrake_bilinear.arrays import Array, Layout, read, write
 from firedrake_bilinear.errors import Unrecognised
+from firedrake_bilinear.tape.forms.pull_back import on_moved_mesh
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 
 from .assembled_jacobian import AssembledJacobian
@@ -46,7 +47,10 @@ class Equation:
         self.options = options
         self.template = FormTemplate(residual, inputs, [*active, self.unknown], options.compiler)
         self.template.differentiate([*active, self.unknown] if lifted else active, self.unknown)
-        self._approximate_jacobian = approximate_jacobian
+        self._approximate_jacobian, preconditioner = (
+            on_moved_mesh(form, inputs, options.compiler)
+            for form in (approximate_jacobian, preconditioner)
+        )
         slots = self.template.slots
         self.linearisation = Linearisation(
             self.template.expression,

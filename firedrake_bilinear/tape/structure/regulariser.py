@@ -2,6 +2,9 @@
 
 A control may pass through assignments, interpolations and mass solves on its way to such a term.
 With L the sparse Jacobian of that way, and H the term's own Hessian, the term gives Lᵀ H L.
+
+If the model's results join the way, as in y + Δt k, they may cancel the term. Such a term is
+doubtful, and only Hessian actions can tell.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matri
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
 from firedrake_bilinear.tape.forms.terminals import has_derivatives
 from firedrake_bilinear.tape.history.graph import upstream
+from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import (
     PointwiseStep,
@@ -41,32 +45,58 @@ class _Way(NamedTuple):
     solves: int = 0
     is_stiff: bool = False  # whether it takes spatial derivatives
     is_curved: bool = False
+    is_doubtful: bool = False
+
+
+class _Term(NamedTuple):
+    """The second derivative of a number by two inputs of its step."""
+
+    step: TemplateStep
+    i: int
+    j: int
+    is_stiff: bool
 
 
 class Regulariser:
     """``exists`` says whether J has such a term, and ``is_stiff`` whether one has derivatives.
 
-    ``sweep`` is the context in which the tape's forms are assembled.
+    ``shapes`` says of each control whether it is carried into the coordinates of a mesh. ``sweep``
+    is the context in which the tape's forms are assembled.
     """
 
     def __init__(
-        self, controls: Sequence[Variable], steps: Sequence[Step], sweep: Callable[[str], Any]
+        self,
+        controls: Sequence[Variable],
+        steps: Sequence[Step],
+        sweep: Callable[[str], Any],
+        with_doubtful: bool = True,
     ) -> None:
-        self._controls, self._sweep = controls, sweep
+        self._controls, self._steps, self._sweep = controls, steps, sweep
         self._ways = {control: _Way() for control in controls if _is_plain_field(control)}
-        self._terms: list[tuple[TemplateStep, int, int]] = []
-        self.exists = self.is_stiff = False
+        self._terms: list[_Term] = []
+        self._with_doubtful = with_doubtful
+        self._positions = {step.output for step in steps if isinstance(step, MeshStep)}
+        self.exists = self.is_doubtful = False
         links = [step for step in steps if self._follow(step)]
         self.has_matrix = bool(self._terms)
-        used = (step.inputs[k] for step, i, j in self._terms for k in (i, j))
+        self.is_stiff = any(term.is_stiff for term in self._terms)
+        used = (step.inputs[k] for step, i, j, _ in self._terms for k in (i, j))
         self._links = upstream(links, used, inputs_of, outputs_of)
         #: Those whose values :meth:`matrix` reads.
-        self.variables = {v for step, i, j in self._terms for v in _read_by(step, i, j)}
+        self.variables = {v for term in self._terms for v in _read_by(term)}
         self.variables.update(v for step in self._links for v in (*step.inputs, *step.outputs))
         #: Whether it changes with the control, other than by a common factor.
         self.varies = any(not step.is_linear for step in self._links) or any(
-            variable.active for term in self._terms for variable in _read_by(*term)
+            variable.active for term in self._terms for variable in _read_by(term)
         )
+        moved = {step.inputs[0] for step in steps if isinstance(step, MeshStep)}
+        explicit = [step for step in links if not isinstance(step, SolveStep)]
+        moved.update(v for s in upstream(explicit, moved, inputs_of, outputs_of) for v in s.inputs)
+        self.shapes = [control in moved for control in controls]
+
+    def certain(self) -> Regulariser:
+        """Without the doubtful terms."""
+        return Regulariser(self._controls, self._steps, self._sweep, with_doubtful=False)
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
         """The rows that this rank owns, as a SciPy matrix, at the point of the latest derivative.
@@ -88,7 +118,7 @@ class Regulariser:
                 jacobians[step.output] = reduce(operator.add, parts)
             comm = next((v.layout.comm for v in self._controls if v.layout), None)
             total = sparse.csr_array((size, comm.allreduce(size) if comm else size))
-            for step, i, j in self._terms:
+            for step, i, j, _ in self._terms:
                 if step.output.adjoint is not None:
                     step.template.load([variable.value for variable in step.inputs])
                     hessian = step.template.assembled(step.template.hessian(i, j))
@@ -102,17 +132,15 @@ class Regulariser:
     def _follow(self, step: Step) -> bool:
         """Note ``step`` if it is a term, and return whether it carries a control further."""
         positions = [i for i in step.active if step.inputs[i] in self._ways]
-        if not positions:
+        if not positions or isinstance(step, MeshStep):  # every form is curved in its mesh
             return False
         way = _Way(*map(max, zip(*(self._ways[step.inputs[i]] for i in positions), strict=True)))
+        others = [
+            i for i in step.active if i not in positions and step.inputs[i] not in self._positions
+        ]
         if isinstance(step, TemplateStep) and not step.output.layout:
-            self.exists |= way.is_curved
             for i in positions:
-                for j in positions:
-                    if form := step.template.hessian(i, j):
-                        self._terms.append((step, i, j))
-                        self.exists = True
-                        self.is_stiff |= self._ways[step.inputs[i]].is_stiff or _is_stiff(form)
+                self._note_terms(step, i, positions, others)
             return False
         is_solve = isinstance(step, SolveStep)
         if (
@@ -123,9 +151,30 @@ class Regulariser:
             return False
         is_stiff = way.is_stiff or any(_is_stiff(_slope(step, i)) for i in positions)
         self._ways[step.output] = _Way(
-            way.steps + 1, way.solves + is_solve, is_stiff, way.is_curved or not step.is_linear
+            way.steps + 1,
+            way.solves + is_solve,
+            is_stiff,
+            is_curved=way.is_curved or not step.is_linear,
+            is_doubtful=way.is_doubtful or bool(others),
         )
         return True
+
+    def _note_terms(
+        self, step: TemplateStep, i: int, positions: list[int], others: list[int]
+    ) -> None:
+        way, hessian = self._ways[step.inputs[i]], step.template.hessian
+        forms = {j: form for j in positions if (form := hessian(i, j))}
+        if not (forms or way.is_curved):
+            return
+        is_doubtful = any(hessian(i, k) for k in others) or any(
+            self._ways[step.inputs[j]].is_doubtful for j in (i, *forms)
+        )
+        if self._with_doubtful or not is_doubtful:
+            self.exists = True
+            self.is_doubtful |= is_doubtful
+            self._terms += [
+                _Term(step, i, j, way.is_stiff or _is_stiff(form)) for j, form in forms.items()
+            ]
 
     def _partial(self, step: Step, i: int) -> Any:
         """The derivative of the result of ``step`` by its input ``i``, as a PETSc matrix."""
@@ -182,23 +231,23 @@ def _slope(step: Step, i: int) -> Any:
 
 
 def _is_stiff(form: Any) -> bool:
-    """Whether it takes derivatives of its trial function, or jumps across facets."""
+    """Whether it takes derivatives of either argument, or their jumps across facets."""
     if form is None:
         return False
-    trial = form.arguments()[-1]
     if not isinstance(form, ufl.Form):
-        return has_derivatives(form.ufl_operands[0], trial)
+        return has_derivatives(form.ufl_operands[0], form.arguments()[-1])
     return any(
-        i.integral_type().startswith("interior_facet")
-        and trial.ufl_element() not in ufl.H1
-        or has_derivatives(i.integrand(), trial)
+        (i.integral_type().startswith("interior_facet") and argument.ufl_element() not in ufl.H1)
+        or has_derivatives(i.integrand(), argument)
         for i in form.integrals()
+        for argument in form.arguments()
     )
 
 
-def _read_by(step: TemplateStep, i: int, j: int) -> list[Variable]:
-    read = step.template.hessian(i, j).coefficients()
-    pairs = zip(step.inputs, step.template.slots, strict=True)
+def _read_by(term: _Term) -> list[Variable]:
+    template = term.step.template
+    read = template.hessian(term.i, term.j).coefficients()
+    pairs = zip(term.step.inputs, template.slots, strict=True)
     return [variable for variable, slot in pairs if slot.placeholder in read]
 
 

@@ -14,6 +14,7 @@ from ufl.algorithms import extract_coefficients
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 from firedrake_bilinear.tape.forms.terminals import has_derivatives
+from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import PointwiseStep, Step
 from firedrake_bilinear.tape.replay.template_steps import TemplateStep
@@ -32,6 +33,8 @@ def support_of(control: Variable, steps: Sequence[Step]) -> Any:
     places: set[Any] = set()
     for step in steps:
         positions = [i for i in step.active if step.inputs[i] in copies]
+        if positions and isinstance(step, MeshStep):  # the inner nodes must make way
+            return None
         if positions and _keeps_nodes(step, space):
             copies.add(step.output)
         elif positions:

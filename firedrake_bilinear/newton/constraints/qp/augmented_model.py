@@ -6,6 +6,7 @@ piecewise quadratic, which is minimised by Newton steps on its active set, throu
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.newton.bounds.subproblem import MANY_ACTIONS
 from firedrake_bilinear.newton.constraints.problem import SHARE_OF_TOLERANCE, ConstrainedProblem
 from firedrake_bilinear.newton.state import Point, State
+from firedrake_bilinear.newton.trust_region import follows_curvature
 
 from .convex import ConvexQP, Face, ModelPoint, Penalty
 from .kkt import KKTSystem
@@ -54,7 +56,8 @@ class AugmentedModel:
         self.end = self._origin
         self._sets = box.binding(point.control, point.gradient)
         self.actions, self.actions_without_rows = 0, state.actions_without_rows
-        self._follows = state.radius is not None
+        self._follows = follows_curvature(problem.objective, state.radius)
+        self.least_curvature = math.inf
         self.is_definite = self.is_convex = True
 
     @property
@@ -101,6 +104,7 @@ class AugmentedModel:
         self.actions_without_rows += 0 if weights is None else model.actions
         self.is_definite &= model.is_definite
         self.is_convex &= model.is_convex
+        self.least_curvature = min(self.least_curvature, model.least_curvature)
         if not limits.any(is_unknown):
             self.end = target
             return True

@@ -43,6 +43,7 @@ class ConstrainedModel:
         self.actions, self._stiffening, self._steepest = 0, 1.0, 1.0
         #: Whether all the curvature that was met is positive, and whether none is negative.
         self.is_definite = self.is_convex = True
+        self.least_curvature = math.inf
 
     def minimise(self, forcing: float, budget: int, follows_curvature: bool) -> ModelPoint:
         """As :meth:`QuadraticModel.minimise`. The multipliers are those of the last convex QP."""
@@ -147,6 +148,7 @@ class ConstrainedModel:
             self._steepest = max(self._steepest, ratio)
         action = plain + kkt.base.regularisation * image
         curvature, flat = space.dot(v, action) + stiffness, FLAT * space.dot(v, image)
+        self.least_curvature = min(self.least_curvature, FLAT * curvature / (flat or math.inf))
         self.is_definite &= curvature > flat
         self.is_convex &= curvature >= -flat
         return action

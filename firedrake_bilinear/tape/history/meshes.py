@@ -1,0 +1,118 @@
+"""Where each mesh stood as the model ran."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_bilinear.arrays import Array, read, write
+
+from .operands import is_a, meshes_of
+from .record import PINNED, checkpoint_of, given_value
+from .storage import overlaps
+from .timeline import Timeline
+
+
+class Meshes:
+    """``moving`` has those that a control moves, or that the model moves between two forms.
+
+    Each comes with the coordinates at which it rests while the forms are assembled.
+    """
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        for mesh in timeline.written_meshes:
+            if (first := self._first_coordinates(mesh)) is not None:
+                timeline.first_values[id(mesh.coordinates)] = first
+        self.moving: dict[Any, Array] = {
+            mesh: timeline.first_values.get(id(mesh.coordinates), read(mesh.coordinates))
+            for mesh in _moving(timeline)
+        }
+        self._as_left = {id(mesh.coordinates): read(mesh.coordinates) for mesh in self.moving}
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Find the others that the user has moved since the model ran."""
+        needed = (block for block in self._timeline.needed if not is_a(block, "MeshInputBlock"))
+        nodes = {
+            node.output: node
+            for block in needed
+            for node in block.get_dependencies()
+            if isinstance(node.output, fd.MeshGeometry) and node.output not in self.moving
+        }
+        self._at_rest = dict(self.moving)
+        for mesh, node in nodes.items():
+            if (checkpoint := checkpoint_of(node)) is not None:
+                then = read(checkpoint)
+                if mesh.comm.allreduce(not np.array_equal(then, read(mesh.coordinates)), MPI.LOR):
+                    self._at_rest[mesh] = then
+
+    def moves_under(self, block: Any) -> bool:
+        return bool(self.moving) and any(mesh in self.moving for mesh in meshes_of(block))
+
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Show the meshes as the forms expect them, and then as the user left them."""
+        now = {mesh: read(mesh.coordinates) for mesh in self._at_rest}
+        try:
+            move(self._at_rest)
+            yield
+        finally:
+            move(now)
+
+    def rewind(self) -> None:
+        """Put the moving ones where the model found them."""
+        for mesh, at_rest in self.moving.items():
+            first = self._first_coordinates(mesh)
+            write(mesh.coordinates, at_rest if first is None else first)
+
+    def as_left(self, item: Any) -> Array:
+        """The entries that the user left in ``item``, even while the meshes are at rest."""
+        return self._as_left[id(item)] if id(item) in self._as_left else read(item)
+
+    def unaliased(self, value: Any) -> Any:
+        """A replay leaves a mesh's own coordinates as the record of their first value."""
+        is_live = any(value is mesh.coordinates for mesh in self._timeline.written_meshes)
+        return self._timeline.first_values.get(id(value), value) if is_live else value
+
+    def _first_coordinates(self, mesh: Any) -> Array | None:
+        """Unless the tape wrote them before it had read them."""
+        tape, coordinates = self._timeline.tape, mesh.coordinates
+        for block in tape.get_blocks():
+            for node in block.get_dependencies():
+                if node.output is mesh or node.output is coordinates:
+                    own = block.get_outputs()[0] if is_a(block, "MeshInputBlock") else node
+                    value = PINNED.get(own, given_value(node, tape))
+                    return None if value is node.output else read(value)
+            fields = (n.output for n in block.get_outputs() if isinstance(n.output, fd.Function))
+            if any(overlaps(field, coordinates) for field in fields):
+                break
+        return None
+
+
+def move(positions: dict[Any, Array]) -> None:
+    for mesh, coordinates in positions.items():
+        write(mesh.coordinates, coordinates)
+
+
+def _moving(timeline: Timeline) -> list[Any]:
+    """An interpolation of data does not count, for its recorded result will do."""
+    readers = defaultdict(list)
+    for block in timeline.needed if timeline.written_meshes else ():
+        listed = [node.output for node in block.get_dependencies()]
+        is_moved = not timeline.moved.isdisjoint(block.get_outputs())
+        for mesh in () if is_a(block, "MeshInputBlock") else meshes_of(block):
+            if mesh in timeline.written_meshes and (is_moved or any(m is mesh for m in listed)):
+                readers[mesh].append(block)
+    return [
+        mesh
+        for mesh, blocks in readers.items()
+        if timeline.is_written_between(mesh.coordinates, blocks[0], blocks[-1])
+        or not timeline.moved.isdisjoint(timeline.source(mesh.coordinates, blocks[-1]).nodes)
+    ]

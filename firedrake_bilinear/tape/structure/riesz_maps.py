@@ -1,0 +1,40 @@
+"""What the ``riesz_map`` of a control says: an inner product, and the nodes that must not move."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from pyadjoint.enlisting import Enlist
+
+from firedrake_bilinear.arrays import is_real, owned_entries
+from firedrake_bilinear.tape.forms.terminals import has_derivatives
+
+
+def inner_product(control: Any, is_shape: bool) -> Any:
+    """The map's bilinear form, if it has derivatives. A shape has H¹ unless it names another."""
+    if not isinstance(control.control, fd.Function):
+        return None
+    given, space = control.riesz_map, control.control.function_space()
+    form = getattr(given, "_inner_product", None) if isinstance(given, fd.RieszMap) else None
+    if isinstance(form, ufl.Form) and any(has_derivatives(i.integrand()) for i in form.integrals()):
+        return form
+    is_smooth = all(V.ufl_element() in ufl.H1 and not is_real(V) for V in space)
+    if not (is_smooth and (is_shape or str(given) == "H1")):
+        return None
+    u, v, mesh = fd.TrialFunction(space), fd.TestFunction(space), space[0].mesh()
+    area = 1.0  # for the two terms to have the same unit
+    if str(given) != "H1":
+        area = fd.assemble(fd.Constant(1.0) * fd.dx(mesh)) ** (2 / mesh.topological_dimension)
+    return (fd.inner(u, v) + fd.Constant(area) * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+
+
+def held_nodes(control: Any) -> Any:
+    """Whether each entry that this rank owns is a Dirichlet node, where no gradient moves it."""
+    if not (isinstance(control.riesz_map, fd.RieszMap) and control.riesz_map._bcs):
+        return False
+    free = fd.Function(control.control.function_space()).assign(1.0)
+    for bc in Enlist(control.riesz_map._bcs):
+        bc.zero(free)
+    return owned_entries(free) == 0

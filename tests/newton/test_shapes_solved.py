@@ -1,0 +1,73 @@
+"""Optimal shapes. The membrane's is a disc of radius √1.3 around (0.4, 0.3)."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from models import entries
+
+from firedrake_bilinear import Constraint, NotConvergedError, semismooth_newton
+
+
+def membrane():
+    pause_annotation()
+    mesh = UnitDiskMesh(2)
+    V, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+
+    def model(shift):
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        y, v = Function(V), TestFunction(V)
+        solve((inner(grad(y), grad(v)) - 4 * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
+        return assemble((y - 1.3 + (x[0] - 0.4) ** 2 + (x[1] - 0.3) ** 2) ** 2 * dx)
+
+    return mesh, model, Function(mesh.coordinates.function_space())
+
+
+def signs(mesh):
+    cells = Function(FunctionSpace(mesh, "DG", 0))
+    return np.sign(entries(cells.interpolate(JacobianDeterminant(mesh))))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_membrane_finds_its_disc_on_untangled_meshes(tmp_path):
+    (mesh, model, start), path = membrane(), COMM_WORLD.bcast(tmp_path / "run.h5")
+    first, x = signs(mesh), SpatialCoordinate(mesh)
+
+    def stop(result):
+        assert np.array_equal(signs(mesh), first)
+        return result.iterations == 2
+
+    semismooth_newton(model, start=start, callback=stop, checkpoint=path)
+    mesh, model, start = membrane()
+    result, x = semismooth_newton(model, start=start, checkpoint=path), SpatialCoordinate(mesh)
+    assert result.verified and result.tape == "fast tape" and np.array_equal(signs(mesh), first)
+    area = assemble(1 * dx(mesh))
+    assert area == pytest.approx(1.3 * pi, rel=0.02)
+    assert [assemble(x[i] * dx) / area for i in (0, 1)] == pytest.approx([0.4, 0.3], abs=1e-3)
+
+
+@pytest.mark.parametrize("is_fast", [True, False])
+def test_a_cell_is_never_turned_inside_out(is_fast):
+    """J wants the right end at −1, beyond the left one."""
+    mesh = UnitIntervalMesh(2)
+    shift, (x,) = Function(mesh.coordinates.function_space()), SpatialCoordinate(mesh)
+    control = Control(shift)
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    rf = ReducedFunctional(assemble((x + 1) ** 2 * ds(2) + x**2 * ds(1)), control)
+    with pytest.raises(NotConvergedError) as caught:
+        semismooth_newton(rf, parameters={"fast_tape": is_fast, "max_iterations": 30})
+    assert caught.value.result.objective < 1 and np.all(signs(mesh) == signs(UnitIntervalMesh(2)))
+
+
+def test_the_shortest_boundary_of_a_given_area_is_a_regular_polygon():
+    pause_annotation()
+    mesh = UnitDiskMesh(1)
+    mesh.coordinates.dat.data[:, 0] *= 1.5
+
+    def model(shift):
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        return assemble(1 * ds(mesh)), [Constraint(assemble(1 * dx(mesh)), 3.0, 3.0)]
+
+    result = semismooth_newton(model, start=Function(mesh.coordinates.function_space()))
+    assert result.verified
+    assert result.objective == pytest.approx(2 * np.sqrt(3 * 16 * np.tan(pi / 16)))
