@@ -3,10 +3,12 @@
 import tracemalloc
 
 import pytest
+from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
-from models import number, square
+from judge import steps
+from models import entries, number, square
 
 from firedrake_bilinear import Constraint, semismooth_newton
 from scripts.benchmark.cases import limited
@@ -26,23 +28,37 @@ def test_the_sweeps_do_not_grow_with_the_contact_set():
     assert result.work.factorisations <= 50
 
 
-def test_without_blocks_the_rows_stay_within_the_budget():
-    """Those of the 150 nodes in contact would take 2 MiB as they are worked on."""
-    expected, peaks = contact(20), []
+def test_under_a_schedule_the_rows_stay_within_the_budget():
+    """Those of the nodes in contact would take 3 MiB. With its two quarters the budget is 1.5."""
+
+    def heated(parameters, schedule=None, callback=None):
+        V = FunctionSpace(UnitIntervalMesh(400), "P", 1)
+        (x,), tape = SpatialCoordinate(V.mesh()), Tape()
+        with set_working_tape(tape):
+            if schedule:
+                tape.enable_checkpointing(schedule)
+            control, y = Control(u := Function(V)), Function(V)
+            for _ in steps(3):
+                y.assign(0.5 * y + u)
+            J = assemble(((y - 2 * sin(pi * x)) ** 2 + u**2) * dx)
+            options = {"constraints": Constraint(y, upper=1.0), "callback": callback}
+            return semismooth_newton(
+                ReducedFunctional(J, control), None, None, parameters, **options
+            )
 
     def watch(result):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.start()
 
-    rf, *_, (limit,) = limited.contact(UnitSquareMesh(20, 20))
+    expected, peaks = heated({}), []
     try:
-        options = {"constraints": Constraint(*limit), "callback": watch}
-        result = semismooth_newton(rf, parameters={"memory_budget": 1}, **options)
+        result = heated({"memory_budget": 1, "certify": True}, Revolve(3, 1), watch)
+        peaks.append(tracemalloc.get_traced_memory()[1])
     finally:
         tracemalloc.stop()
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
-    assert result.work.factorisations < expected.work.factorisations / 3
-    assert max(peaks[2:]) < 2**20
+    assert "schedule" in result.tape and entries(result.constraint_active[0]).sum() > 200
+    assert result.certificate.is_strict_local_minimum and max(peaks) < 1.5 * 2**20
 
 
 def poisson(source, V, bc=None):

@@ -1,6 +1,7 @@
 """Each way in which a constrained solve can end is true: on random problems, and at saddles."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,9 +9,10 @@ import scipy.optimize
 from constrained_programs import Program
 from firedrake import *
 from firedrake.adjoint import *
-from models import CubeBlock, cube, entries, lumped_mass, square
+from models import CubeBlock, cube, entries, example, lumped_mass, square
 
 from firedrake_bilinear import Constraint, InfeasibleError, NotConvergedError, semismooth_newton
+from firedrake_bilinear.newton.bounds import quasi_newton
 
 #: Seeds on which a verdict depends on a safeguard that the first ones do not need.
 HARD = (59, 74, 80, 273, 1299)
@@ -174,3 +176,15 @@ def test_numbers_at_the_end_of_their_range_raise_no_bare_error(size):
         assert not isinstance(error, InfeasibleError) and error.result.reason
     else:
         assert found == pytest.approx([1, 1])
+
+
+def test_a_breakdown_of_the_linear_algebra_keeps_the_result(monkeypatch):
+    """From the second iterate on, NumPy raises its LinAlgError inside the preconditioner."""
+
+    def sabotage(result):
+        if result.iterations:
+            monkeypatch.setattr(quasi_newton, "_symmetric", partial(np.linalg.solve, np.zeros(1)))
+
+    with pytest.raises(NotConvergedError, match="linear algebra of a step broke down") as caught:
+        semismooth_newton(example(nu=1e-4), -1.9, 100, callback=sabotage)
+    assert caught.value.result.iterations == 1

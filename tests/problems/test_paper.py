@@ -66,8 +66,8 @@ def test_hard_variants(nu, bounds, start, J, iterations, give_nu):
         (0.05, (-1, 1), 9),
         (1e-5, (-1, 1), 20),
         (1e-3, (-1.9, 100), 38),
-        (1e-4, (-1.9, 100), 65),
-        (1e-6, (-1.9, 1000), 180),
+        (1e-4, (-1.9, 100), 60),
+        (1e-6, (-1.9, 1000), 130),
     ],
 )
 def test_sweeps(nu, bounds, sweeps):
