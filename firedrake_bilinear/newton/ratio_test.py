@@ -114,7 +114,9 @@ class RatioTest:
             trial = self._try(point, step, max(_lowest(step, trial), SHORTEST), state)
         if new := trial.point:
             if new.residual <= max(CONTRACTION * state.least_residual, new.goal):
-                state = replace(state, least_residual=new.residual, noisy_trials=0)
+                is_luck = new.residual > new.goal and self._is_rounding(point.control, new.control)
+                noisy_trials = state.noisy_trials if is_luck else 0
+                state = replace(state, least_residual=new.residual, noisy_trials=noisy_trials)
             if state.noisy_trials <= MAX_NOISY_TRIALS:
                 return new, replace(state, rejections=0)
             problem.objective.restore()
@@ -184,6 +186,11 @@ class RatioTest:
     def _relative_length(self, s: Array, state: State) -> float:
         size = self._space.norm(self._space.spread_fields(state.sizes))
         return self._space.norm(s) / (size or state.first_residual or 1.0)
+
+    def _is_rounding(self, old: Array, new: Array) -> bool:
+        """Whether the step changes only the last digits of each field."""
+        moves, sizes = map(self._space.max_by_field, (abs(new - old), abs(old)))
+        return bool((moves <= ROUNDING * sizes).all())
 
     def _reject(
         self,

@@ -71,7 +71,6 @@ def test_hard_variants(nu, bounds, start, J, iterations, give_nu):
     ],
 )
 def test_sweeps(nu, bounds, sweeps):
-    """For the smallest ν they vary with the rounding."""
     work = semismooth_newton(models.example(16, nu), *bounds).work
     assert work.evaluations + work.hessian_actions <= sweeps
 

@@ -169,7 +169,8 @@ def test_a_tight_budget_gets_a_schedule_and_says_so(capsys):
 
 
 def test_under_a_schedule_the_memory_of_a_sweep_does_not_grow_with_the_steps():
-    V, peaks = square(40)[0], []
+    """The mesh is fine enough for its vectors to dwarf what Python's own tables may take."""
+    V, peaks = square(100)[0], []
 
     def explicit(count):
         def model(u):
