@@ -6,7 +6,7 @@ from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
 from firedrake.petsc import PETSc
-from judge import assert_is_a_minimum, record, steps
+from judge import assert_is_a_minimum, assert_is_the_model, record, steps
 from models import factorisations, smooth, square
 from programs import a, cost, parts, response
 
@@ -105,3 +105,31 @@ def test_the_work_of_the_guards_the_metric_and_firedrakes_solvers_is_counted(mod
     rf = model()
     rf(smooth(rf, 0.1, 1))
     assert counted(rf) > 1
+
+
+@pytest.mark.parametrize("method", [{}, {"snes_type": "qn", "snes_qn_scale_type": "jacobian"}])
+def test_the_steps_of_a_loop_share_their_solvers(method):
+    V, counts = FunctionSpace(UnitIntervalMesh(8), "P", 1), []
+    options = {"ksp_type": "gmres", "pc_type": "fieldsplit", "snes_rtol": 1e-12, **method}
+
+    def model(u):
+        new, old = Function(V * V), Function(V * V)
+        (a, b), (v, w) = split(new), TestFunctions(V * V)
+        rates = (a * b + a.dx(0) - u) * v + (b - a**2) * w
+        F = (inner(new - old, TestFunction(V * V)) + 0.1 * rates) * dx
+        for _ in range(length):
+            solve(F == 0, new, solver_parameters=options)
+            old.assign(new)
+        return assemble(((b - 0.5) ** 2 + 0.01 * u**2) * dx)
+
+    for length in (2, 6):  # noqa: B007
+        rf, solvers = (
+            record(model, V),
+            PETSc.Log.Event("firedrake.variational_solver.NonlinearVariationalSolver.__init__"),
+        )
+        before = solvers.getPerfInfo()["count"]
+        fast = FastReducedFunctional(rf)
+        fast.hessian(smooth(rf, 0.1, 5))
+        counts.append(solvers.getPerfInfo()["count"] - before)
+    assert 0 < counts[1] <= counts[0]
+    assert_is_the_model(rf, model)

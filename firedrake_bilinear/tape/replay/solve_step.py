@@ -149,7 +149,7 @@ class SolveStep(Step):
         start = self.start_as_taped()
         self._load_values(start)
         load = self.load.value if self.load else None
-        return self.equation.solve_as_taped(start, load, self._workspace.work)
+        return self.equation.solve_as_taped(start, load, self._workspace)
 
     def _anchored(self, y: Any, attribute: str) -> Any:
         if not self._anchor:

@@ -9,16 +9,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_bilinear.arrays import Array, Layout, read, write
+from firedrake_bilinear.arrays import Array, Layout, write
 from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.pull_back import on_moved_mesh
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 
 from .assembled_jacobian import AssembledJacobian
 from .delegated_jacobian import DelegatedJacobian
+from .firedrake_solvers import LinearSolvers, NonlinearSolver
 from .linearisation import Linearisation
 from .solver_options import SolverOptions, is_direct
-from .workspace import Jacobian, Work, Workspace
+from .workspace import Jacobian, Workspace
 
 
 class Equation:
@@ -70,7 +71,11 @@ class Equation:
         one_matrix = not self.layout.repeated and self._preconditioner is None
         if one_matrix and self.options.is_algebraic:
             return AssembledJacobian(self.linearisation, workspace)
-        return DelegatedJacobian(self.linearisation, workspace)
+        if is_direct({"pc_type": "lu", **self.options.parameters}):
+            # Keeping the factorisation repays a solver of its own at the first Hessian action.
+            return DelegatedJacobian(self.linearisation, workspace)
+        shared = workspace.solver(self, lambda: LinearSolvers(self.linearisation))
+        return DelegatedJacobian(self.linearisation, workspace, shared)
 
     def free(self, values: Array | None) -> Array:
         """A copy of ``values`` that is zero at the Dirichlet nodes."""
@@ -78,16 +83,20 @@ class Equation:
         result[self.fixed] = 0
         return result
 
-    def solve_as_taped(self, guess: Array, load: Array | None, work: Work) -> Array:
+    def solve_as_taped(self, guess: Array, load: Array | None, workspace: Workspace) -> Array:
         """Run the user's own nonlinear solver from ``guess``, which holds the Dirichlet values."""
-        state, boundary_values = (write(fd.Function(self.space), guess) for _ in range(2))
+        key, build = (self, load is None), self._nonlinear_solver
+        solver = workspace.solver(key, lambda: NonlinearSolver(self.space, build))
+        return solver.solve(guess, load, workspace.work)
+
+    def _nonlinear_solver(self, state: Any, boundary_values: Any, load: Any) -> Any:
         mapping = dict(self.template.placeholders)
         mapping[list(mapping)[self.unknown]] = state
         residual = ufl.replace(
             self.template.expression, {self.template.slots[-1].placeholder: state}
         )
         if load is not None:
-            residual += write(fd.Cofunction(self.space.dual()), load)
+            residual += load
         jacobian, preconditioner = (
             form and ufl.replace(form, mapping)
             for form in (self._approximate_jacobian, self._preconditioner)
@@ -102,20 +111,13 @@ class Equation:
             preconditioner,
             form_compiler_parameters=options.compiler,
         )
-        solver = fd.NonlinearVariationalSolver(
+        return fd.NonlinearVariationalSolver(
             problem,
             solver_parameters=options.parameters,
             appctx=dict(options.appctx),
             pre_apply_bcs=options.pre_apply_bcs,
             **options.nullspaces,
         )
-        try:
-            solver.solve()
-        finally:
-            work.newton_steps += (steps := solver.snes.getIterationNumber())
-            work.factorisations += steps * is_direct(solver.parameters)
-            solver.snes.destroy()
-        return read(state)
 
 
 def _component(function: Any, bc: Any) -> Any:

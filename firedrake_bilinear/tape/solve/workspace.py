@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from firedrake_bilinear.arrays import Array
 
@@ -47,6 +47,7 @@ class Workspace:
     _kept: dict[Hashable, Jacobian] = field(default_factory=dict)
     _spares: dict[Hashable, Jacobian] = field(default_factory=dict)
     _kinds: dict[Hashable, int] = field(default_factory=dict)
+    _solvers: dict[Hashable, Any] = field(default_factory=dict)
     _full: bool = False
 
     def kind(self, key: Hashable) -> int:
@@ -67,6 +68,12 @@ class Workspace:
             self._spares.pop(next(iter(self._spares))).destroy()
         return self._spares[kind]
 
+    def solver(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """One that all steps of an equation share."""
+        if key not in self._solvers:
+            self._solvers[key] = build()
+        return self._solvers[key]
+
     @contextmanager
     def passing_through(self) -> Iterator[None]:
         """Keep no Jacobian for later: each step is visited once."""
@@ -79,9 +86,9 @@ class Workspace:
 
     def release(self) -> None:
         """Free every matrix and factorisation. They are rebuilt on demand."""
-        for jacobian in (*self._kept.values(), *self._spares.values()):
-            jacobian.destroy()
-        self._kept, self._spares, self._full = {}, {}, False
+        for owner in (*self._kept.values(), *self._spares.values(), *self._solvers.values()):
+            owner.destroy()
+        self._kept, self._spares, self._solvers, self._full = {}, {}, {}, False
 
 
 class Jacobian(Protocol):
