@@ -69,6 +69,11 @@ def is_tikhonov(problem: Problem) -> bool:
     return problem.metric.is_diagonal and problem.metric is problem.residual_metric
 
 
+def is_regularised(problem: Problem) -> bool:
+    """Whether it is taken to be a matrix, the metric's, plus a compact operator."""
+    return not problem.metric.is_diagonal and problem.metric is problem.residual_metric
+
+
 class BoundedProblem:
     """J and the L¹ cost, within the bounds."""
 

@@ -37,6 +37,8 @@ RESOLVED = 10
 UNSUCCESSFUL, SUCCESSFUL = 0.25, 0.75
 #: This close to 1 it shows that the model is accurate, and worth solving well.
 ACCURATE = 0.03
+#: While each step takes this share off J, the next one is Gauss-Newton's.
+FAST_DECREASE = 0.2
 
 # What follows from it
 
@@ -106,6 +108,7 @@ class RatioTest:
         state = replace(
             self._adapted(state, point, step, trial, ratio),
             is_model_accurate=abs(ratio - 1) < ACCURATE,
+            is_far=_is_far(state, point, trial, ratio),
             noisy_trials=_noisy_trials(state, trial, ratio if is_resolved else None, length),
         )
 
@@ -223,6 +226,13 @@ def _lowest(step: Step, trial: Trial) -> float:
         if step.slope < min(trial.change, 0)
         else 1.0
     )
+
+
+def _is_far(state: State, point: Point, trial: Trial, ratio: float) -> bool | None:
+    """Fletcher and Xu's test for a sum of squares that is on its way to a small residual."""
+    if state.is_far is None or (state.is_far and ratio < UNSUCCESSFUL):
+        return None
+    return bool(trial.point and 0 < trial.point.cost < (1 - FAST_DECREASE) * point.cost)
 
 
 def _noisy_trials(state: State, trial: Trial, ratio: float | None, length: float) -> int:

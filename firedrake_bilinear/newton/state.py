@@ -98,6 +98,8 @@ class State:
     regularisation: float = 0.0  # λ: the model's Hessian is H + λP
     radius: tuple[float, ...] | None = None  # the largest change at a node, for each field
     is_model_accurate: bool = False
+    #: Whether J falls fast enough for Gauss-Newton steps. It is ``None`` once one has failed.
+    is_far: bool | None = False
     noisy_trials: int = 0
     rejections: int = 0  # since the last iterate
     saddle_cost: float | None = None  # at the last saddle that was left
@@ -105,6 +107,7 @@ class State:
     # The subproblem's
     preconditioner: LowRank = LowRank()
     actions: int = 0  # of the Hessian, in all
+    least_curvature: float = 1.0  # of H in the last step, over the metric's, between 0 and 1
     calibrated_at: int = 0  # that count when the preconditioner's level was last measured
     merit_penalties: tuple[float, ...] = ()  # π, for each group of constraints
     penalty_damping: float = 1.0  # π falls only where it is this many times too large

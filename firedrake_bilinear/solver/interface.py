@@ -278,7 +278,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._multipliers = point.dual.multipliers if point.dual else None
         if self._checkpoint and self._metrics.is_measured:
             self.taped.functional.rewind_meshes()
-            estimates = self._metrics.estimates
+            estimates = self._metrics.latest_estimates
             self._checkpoint.save(
                 Saved(point.control, self._multipliers, run.history, estimates, state)
             )

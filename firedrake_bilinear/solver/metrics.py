@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -42,7 +42,7 @@ from .parameters import Parameters
 #: The share of the memory budget for past Hessian actions, and the vectors that each one takes.
 #: The constraints' Jacobian gets as much again.
 MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
-MAX_RANK = 100
+MAX_RANK = 1000
 #: Where the curvatures spread further, J has no floor to measure the residual by.
 ILL_POSED = 1e3
 #: An estimate that is off by this factor may be why a run has stalled.
@@ -75,6 +75,16 @@ class Metrics:
     rank: int
     #: False if the budget ended first.
     is_measured: bool = True
+
+    @property
+    def latest_estimates(self) -> Estimates:
+        """The run may have lowered σ."""
+        is_assembled = isinstance(self.residual, AssembledMetric)
+        return (
+            replace(self.estimates, tikhonov=self.steps.tikhonov)
+            if is_assembled
+            else self.estimates
+        )
 
     @property
     def is_unregularised(self) -> bool:

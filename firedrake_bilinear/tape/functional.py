@@ -184,7 +184,8 @@ class FastFunctional(AbstractReducedFunctional):
                 if respond
                 else [None] * len(seen)
             )
-            self._sweeps.second([functional.unwrap(hessian_input), *seeds])
+            is_exact = not self._workspace.accuracy.gauss_newton
+            self._sweeps.second([functional.unwrap(hessian_input), *seeds], is_exact)
             action = self.controls.delist(self._cofunctions("second", apply_riesz))
             self.rf.hessian_cb_post(functional.value[0], action, point)
         return action

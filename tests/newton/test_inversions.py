@@ -22,7 +22,7 @@ def total_variation(m):
     return 1e-5 * sqrt(inner(grad(m), grad(m)) + 1e-2) * dx(degree=2)
 
 
-def point_data(n):
+def point_data(n, weight=1e-3):
     mesh = UnitSquareMesh(n, n)
     V, x = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
     grid = (np.arange(7) + 0.63) / 7.3
@@ -31,7 +31,9 @@ def point_data(n):
         noisy = potential(Function(V).interpolate(truth(x))) + 0.005 * ripple(x)
         data, m = assemble(interpolate(noisy, P)), Function(V)
     misfit = assemble((assemble(interpolate(potential(m), P)) - data) ** 2 / 2 * dx)
-    return ReducedFunctional(misfit + assemble(1e-3 / 2 * inner(grad(m), grad(m)) * dx), Control(m))
+    return ReducedFunctional(
+        misfit + assemble(Constant(weight / 2) * inner(grad(m), grad(m)) * dx), Control(m)
+    )
 
 
 def smoothing_prior(m):
@@ -294,3 +296,15 @@ def test_without_a_regulariser_the_riesz_map_is_the_metric():
     result = semismooth_newton(ReducedFunctional(assemble((mass - x1) ** 2 * dx), control))
     assert "riesz_map" in result.metric and assemble(result.control**2 * ds(1)) == 0
     assert 0 < result.objective < 0.01 * result.history[0].objective
+
+
+def test_a_weak_penalty_costs_a_few_actions_for_each_datum(tmp_path):
+    """The first σ is far too large here. It falls, and a resumed run has the lower one."""
+    whole, path = semismooth_newton(point_data(8, 1e-6)), tmp_path / "run.h5"
+    semismooth_newton(point_data(8, 1e-6), checkpoint=path, callback=lambda r: r.iterations == 8)
+    resumed = semismooth_newton(point_data(8, 1e-6), checkpoint=path)
+    assert work(resumed) < work(whole) / 2 <= 150
+    assert resumed.tikhonov == pytest.approx(whole.tikhonov)
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-10)
+    tight = semismooth_newton(point_data(8, 1e-6), parameters={"tolerance": 1e-10})
+    assert_close(whole.control, tight.control, 1e-6)

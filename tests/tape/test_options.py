@@ -127,8 +127,8 @@ def test_the_steps_of_a_loop_share_their_solvers(method):
             record(model, V),
             PETSc.Log.Event("firedrake.variational_solver.NonlinearVariationalSolver.__init__"),
         )
-        before = solvers.getPerfInfo()["count"]
         fast = FastReducedFunctional(rf)
+        before = solvers.getPerfInfo()["count"]
         fast.hessian(smooth(rf, 0.1, 5))
         counts.append(solvers.getPerfInfo()["count"] - before)
     assert 0 < counts[1] <= counts[0]

@@ -105,6 +105,15 @@ class AssembledMetric(Metric):
             self._set_rows(old)
         return True
 
+    def lighten(self, share: float) -> bool:
+        old, self.tikhonov = self.tikhonov, [share * sigma for sigma in self.tikhonov]
+        try:
+            self._set_rows(self._rows)
+        except Indefinite:
+            self.tikhonov = old
+            self._set_rows(self._rows)
+        return self.tikhonov is not old
+
     def release(self) -> None:
         for solver in self._solvers:
             solver.destroy()

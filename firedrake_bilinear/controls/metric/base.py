@@ -56,5 +56,9 @@ class Metric:
         """Follow the control to the latest point, and return whether that changed anything."""
         return False
 
+    def lighten(self, share: float) -> bool:
+        """Keep only this share of the added mass, and return whether that could be done."""
+        return False
+
     def release(self) -> None:
         """Free any factorisation."""

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lu_factor, lu_solve
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Box, Sets
@@ -47,7 +47,7 @@ class QuasiNewton:
         self._level, self._values = known.level, known.values
         self._images = nothing if known.images is None else known.images
         self._vectors = known.vectors if len(known.values) else nothing
-        self._masked: tuple[Mask, Array, Array] | None = None
+        self._masked: tuple[Mask, Array, Any] | None = None
         if self._vectors is None and not metric.is_diagonal:
             self.rebase()
 
@@ -81,12 +81,14 @@ class QuasiNewton:
 
     def solve(self, b: Array, nodes: Mask) -> Array:
         """By Woodbury's formula."""
-        inverses, gram = self._on(nodes)
-        level, gaps = self.level, self._values - self._level
-        x = self._metric.solve(b, nodes)
-        small = level * np.eye(len(gaps)) + gaps[:, None] * gram
-        weights = np.linalg.solve(small, (gaps * self._space.products(self._images, x).T).T)
-        return (x - weights.T @ inverses) / level
+        x, gaps = self._metric.solve(b, nodes), self._values - self._level
+        loads = gaps * self._space.products(self._images, x).T
+        if not len(gaps):
+            return x / self.level
+        if self._vectors is not None and not self._space.any(nodes != self._metric.free):
+            return (x - (loads / (self.level + gaps)) @ self._vectors) / self.level
+        inverses, factors = self._on(nodes)
+        return (x - lu_solve(factors, loads.T, check_finite=False).T @ inverses) / self.level
 
     def next_sets(self, box: Box, x: Array, slope: Array, scale: float = 1.0) -> Sets | None:
         return self._metric.next_sets(box, x, slope, scale * self.level)
@@ -147,7 +149,15 @@ class QuasiNewton:
         square = space.dot(action, metric.solve(action, metric.free)) / size
         # A few large eigenvalues, or negative ones, would spoil the mean. They show in the square.
         if mean > LEAST_CURVATURE and square < CLUSTER * mean**2:
-            self._level = mean
+            self._level, self._masked = mean, None
+
+    def lighten(self, share: float) -> None:
+        """Lower the metric's σ, and forget the directions that were spent on undoing it."""
+        if self._metric.lighten(share):
+            kept = self._values > self._level
+            self._values, self._images = self._values[kept], self._images[kept]
+            self._vectors = self._images[:0]
+            self.rebase()
 
     def rebase(self) -> None:
         """Find the qᵢ for the present metric, so that the correction stays what it was."""
@@ -188,13 +198,13 @@ class QuasiNewton:
         self._vectors = _combined(mix, vectors) if vectors else None
         self._images = _combined(mix, images)
 
-    def _on(self, nodes: Mask) -> tuple[Array, Array]:
-        """P⁻¹ on ``nodes`` of each P qᵢ, and the products of the two."""
-        if self._vectors is not None and not self._space.any(nodes != self._metric.free):
-            return self._vectors, np.eye(len(self._values))
+    def _on(self, nodes: Mask) -> tuple[Array, Any]:
+        """P⁻¹ on ``nodes`` of each P qᵢ, and the factors of the capacitance matrix."""
         if self._masked is None or self._space.any(nodes != self._masked[0]):
-            inverses = self._metric.solve(self._images, nodes)
-            self._masked = nodes, inverses, self._space.products(self._images, inverses)
+            inverses, gaps = self._metric.solve(self._images, nodes), self._values - self._level
+            gram = self._space.products(self._images, inverses)
+            small = self.level * np.eye(len(gaps)) + gaps[:, None] * gram
+            self._masked = nodes, inverses, lu_factor(small, check_finite=False)
         return self._masked[1:]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.newton.problem import ROUNDING, Problem, is_tikhonov
+from firedrake_bilinear.newton.problem import ROUNDING, Problem, is_regularised, is_tikhonov
 from firedrake_bilinear.newton.state import Point, State, Status, Step
 from firedrake_bilinear.newton.trust_region import follows_curvature, is_binding, trust_box
 
@@ -25,6 +25,10 @@ FEW_ACTIONS, MANY_ACTIONS = 8, 25
 #: The solves within an action get this share of the model's error. They reach only H − P, so the
 #: share is divided by that part's relative size, within these limits.
 SHARE_OF_ERROR, COUPLING = 0.1, (0.1, 100.0)
+#: The directions that the preconditioner keeps, unless an accurate model has taught it more.
+USUAL_RANK = 100
+#: Where H has less than this share of the metric's curvature, the metric's mass falls to it.
+TOO_HEAVY = 0.1
 
 
 class BoundSubproblem:
@@ -37,6 +41,9 @@ class BoundSubproblem:
         problem, preconditioner = self._problem, self.preconditioner(state)
         if problem.metric.varies:
             preconditioner.rebase()
+        is_too_heavy = state.is_model_accurate and 0 < state.least_curvature < TOO_HEAVY
+        if is_too_heavy and is_regularised(problem):
+            preconditioner.lighten(TOO_HEAVY)
         # The ν of a diagonal metric is the user's guess, or holds at the start alone.
         interval = MANY_ACTIONS if state.calibrated_at else FEW_ACTIONS
         if is_tikhonov(problem) and state.actions >= state.calibrated_at + interval:
@@ -60,7 +67,13 @@ class BoundSubproblem:
         centre = ModelPoint(u, point.gradient)
         model = QuadraticModel(centre, hessian, metric, box, preconditioner)
         budget = MANY_ACTIONS if state.is_model_accurate else FEW_ACTIONS
-        end = model.minimise(forcing, budget, follows_curvature(objective, state.radius))
+        objective.functional.set_accuracy(
+            gauss_newton=bool(state.is_far) and is_regularised(problem)
+        )
+        try:
+            end = model.minimise(forcing, budget, follows_curvature(objective, state.radius))
+        finally:
+            objective.functional.set_accuracy(gauss_newton=False)
         s = end.x - u
         step = Step(
             end.x,
@@ -71,13 +84,22 @@ class BoundSubproblem:
             curvature=model.least_curvature,
             actions=model.actions,
         )
-        actions = state.actions + step.actions
-        return step, replace(state, preconditioner=preconditioner.known, actions=actions)
+        return step, replace(
+            state,
+            preconditioner=preconditioner.known,
+            actions=state.actions + step.actions,
+            least_curvature=float(np.clip(step.curvature - state.regularisation, 0, 1)),
+        )
 
     def preconditioner(self, state: State) -> QuasiNewton:
         metric = self._problem.metric
         rescales = self._problem.residual_metric is not metric
-        return QuasiNewton(metric, self._rank, rescales, state.preconditioner, state.regularisation)
+        # What a poor model teaches is soon out of date, and without a floor there is no end to it.
+        grows = state.is_model_accurate and not rescales
+        rank = max(len(state.preconditioner.values) + grows * 2 * MANY_ACTIONS, USUAL_RANK)
+        return QuasiNewton(
+            metric, min(rank, self._rank), rescales, state.preconditioner, state.regularisation
+        )
 
     def forcing(self, point: Point, state: State, loosest: float = LOOSEST_FORCING) -> float:
         """The factor by which this step should cut the residual."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
+from firedrake_bilinear.newton.bounds.subproblem import USUAL_RANK, BoundSubproblem
 from firedrake_bilinear.newton.state import Point, State, Status, Step, Verdict
 from firedrake_bilinear.newton.trust_region import trust_box
 
@@ -30,7 +30,7 @@ class ConstrainedSubproblem:
 
     def __init__(self, problem: ConstrainedProblem, rank: int) -> None:
         self._problem, self._rows = problem, Rows(problem)
-        self._bounds = BoundSubproblem(problem, rank)
+        self._bounds = BoundSubproblem(problem, min(rank, USUAL_RANK))  # each costs a KKT solve
 
     def linearise(self, point: Point, state: State) -> State:
         self._problem.objective.functional.set_accuracy(hessian=ACCURACY)

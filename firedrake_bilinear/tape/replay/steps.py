@@ -44,6 +44,19 @@ class Step:
     def second(self) -> None:
         raise NotImplementedError
 
+    def gauss_newton(self) -> None:
+        """``second``, as if a step that computes a field were linear."""
+        if not self.output.layout or self.output.is_scalar:
+            return self.second()
+        adjoints = [output.adjoint for output in self.outputs]
+        try:
+            for output in self.outputs:
+                output.adjoint = np.zeros(output.size)
+            self.second()
+        finally:
+            for output, adjoint in zip(self.outputs, adjoints, strict=True):
+                output.adjoint = adjoint
+
     def release(self) -> None:
         """Let go of any arrays that it holds besides those of its variables."""
 

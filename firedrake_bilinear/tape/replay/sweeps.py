@@ -58,11 +58,12 @@ class Sweeps:
             if any(output.adjoint is not None for output in step.outputs):
                 step.adjoint()
 
-    def second(self, seeds: Seeds) -> None:
+    def second(self, seeds: Seeds, is_exact: bool = True) -> None:
+        """Unless it ``is_exact``, it is Gauss-Newton's."""
         self._seed("second", seeds)
         for step in reversed(self.active):
             if any(output.adjoint is not None for output in step.outputs):
-                step.second()
+                (step.second if is_exact else step.gauss_newton)()
             for output in step.outputs:
                 output.second = None
 

@@ -6,8 +6,9 @@ values, and the way back carries both orders of adjoint.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 from checkpoint_schedules import Copy, Forward, Move, Reverse, StorageType
@@ -92,13 +93,13 @@ class ScheduledSweeps(Sweeps):
         if not self._is_ready:
             self._go_forwards()
         self._adjoint_seeds, self._varied = seeds, set()
-        self._go_backwards(has_second=False)
+        self._go_backwards(None)
 
-    def second(self, seeds: Seeds) -> None:
+    def second(self, seeds: Seeds, is_exact: bool = True) -> None:
         if not (self._is_ready and self._varied):
             self.tangent(whole=False)
         self._seed("second", seeds)
-        self._go_backwards(has_second=True)
+        self._go_backwards(methodcaller("second" if is_exact else "gauss_newton"))
 
     def walk(self) -> Iterator[Step]:
         self.release()
@@ -131,7 +132,7 @@ class ScheduledSweeps(Sweeps):
             self._to_compute, self._is_first_pass = set(), False
         self._is_ready = True
 
-    def _go_backwards(self, has_second: bool) -> None:
+    def _go_backwards(self, second: Callable[[Step], None] | None) -> None:
         self._is_ready = False
         self._seed("adjoint", self._adjoint_seeds)
         for variable in self._last_use:  # a sweep may have been cut short
@@ -141,7 +142,7 @@ class ScheduledSweeps(Sweeps):
                 self._perform(action)
                 continue
             for number in reversed(range(action.n0, action.n1)):
-                self._reverse(number, has_second)
+                self._reverse(number, second)
             if action.clear_adj_deps:
                 self._drop(list(self._resident))
         self.release()
@@ -179,12 +180,12 @@ class ScheduledSweeps(Sweeps):
             if is_transient:
                 step.release()
 
-    def _reverse(self, number: int, has_second: bool) -> None:
+    def _reverse(self, number: int, second: Callable[[Step], None] | None) -> None:
         for step in reversed(self._plan.stages[number]):
             if step in self._active and any(v.adjoint is not None for v in step.outputs):
                 step.adjoint()
-                if has_second:
-                    step.second()
+                if second:
+                    second(step)
             if step in self._transient_steps:
                 step.release()
                 for variable in step.outputs:

@@ -37,6 +37,8 @@ class Accuracy:
     hessian: float = 1e-13
     #: Start from the user's guess, and factorise anew at every Newton step, as the paper does.
     exact_newton: bool = False
+    #: Leave the curvature of the model's fields out of a Hessian action, and keep J's own.
+    gauss_newton: bool = False
 
 
 @dataclass
