@@ -34,7 +34,7 @@ SHORTEST = 0.1
 
 #: A prediction is compared with the change only from this many roundings on.
 RESOLVED = 10
-UNSUCCESSFUL, SUCCESSFUL = 0.25, 0.75
+UNSUCCESSFUL, SUCCESSFUL, VERY_SUCCESSFUL = 0.25, 0.75, 0.95
 #: This close to 1 it shows that the model is accurate, and worth solving well.
 ACCURATE = 0.03
 #: While each step takes this share off J, the next one is Gauss-Newton's.
@@ -43,7 +43,7 @@ FAST_DECREASE = 0.2
 # What follows from it
 
 #: The factors on λ after each kind of step.
-AFTER_UNSUCCESSFUL, AFTER_SUCCESSFUL = 2, 1 / 4
+AFTER_UNSUCCESSFUL, AFTER_SUCCESSFUL, AFTER_VERY_SUCCESSFUL = 2, 1 / 4, 1 / 100
 #: After a failure λ also covers this share of the curvature that the model lacked, which is
 #: believed up to the second number times what the model had.
 LACKING_SHARE, MOST_LACKING = 0.3, 10
@@ -180,9 +180,12 @@ class RatioTest:
             return replace(state, regularisation=raised)
         if ratio <= SUCCESSFUL:
             return state
+        # In a shape λ also keeps the model convex, and a sudden fall would only have to be undone.
+        is_bold = ratio > VERY_SUCCESSFUL and not self._problem.objective.functional.moves_mesh
         return replace(
             state,
-            regularisation=AFTER_SUCCESSFUL * regularisation,
+            regularisation=regularisation
+            * (AFTER_VERY_SUCCESSFUL if is_bold else AFTER_SUCCESSFUL),
             radius=self.radius_rule.widened(state.radius, s, step.is_convex),
         )
 

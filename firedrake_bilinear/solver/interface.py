@@ -40,14 +40,14 @@ from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.tape import on_first_compilation
 
 from .arguments import Arguments, Callback
-from .budget import Budget, OutOfBudget
 from .checkpoint import Checkpoint, Saved
-from .console import Console
 from .function import Model
 from .metrics import MEMORY_SHARE, Metrics, choose_metrics, is_outdated, unmeasured_metrics
 from .parameters import Parameters
 from .result import Result, without_a_start
-from .run import Run
+from .running.budget import Budget, OutOfBudget
+from .running.console import Console
+from .running.run import Run
 from .taped_problem import TapedProblem
 from .verification.branches import solve_and_verify
 from .verification.probes import Probes

@@ -20,14 +20,13 @@ from .guards.data import DataWatch
 from .guards.findings import Findings
 from .guards.stock_audit import StockAudit
 from .history.graph import upstream
-from .history.meshes import Meshes, move
+from .history.meshes import Meshes, Orientation, move
 from .history.operands import is_a
 from .history.options import KSP_RTOL, solver_error
 from .history.record import meshes_kept, schedule_of
 from .history.timeline import Timeline
 from .observe.observation import Observation
 from .release import is_known_release
-from .replay.mesh_step import Orientation
 from .solve.failures import (
     UNSUPPORTED,
     invalidate_jacobians,

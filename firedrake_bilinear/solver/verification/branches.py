@@ -10,9 +10,9 @@ import numpy as np
 
 from firedrake_bilinear.errors import VerificationError
 from firedrake_bilinear.ranks import PATIENCE
-from firedrake_bilinear.solver.console import Console
 from firedrake_bilinear.solver.function import Model
-from firedrake_bilinear.solver.run import Run
+from firedrake_bilinear.solver.running.console import Console
+from firedrake_bilinear.solver.running.run import Run
 from firedrake_bilinear.solver.taped_problem import TapedProblem
 
 from .comparison import Disagreement, Verification

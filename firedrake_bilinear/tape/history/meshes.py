@@ -1,4 +1,4 @@
-"""Where each mesh stood as the model ran."""
+"""Where each mesh stood as the model ran, and which way its cells faced."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_bilinear.arrays import Array, read, write
+from firedrake_bilinear.arrays import Array, Layout, read, write
+from firedrake_bilinear.errors import EvaluationError
 
 from .operands import is_a, meshes_of
 from .record import PINNED, checkpoint_of, given_value
@@ -94,6 +95,43 @@ class Meshes:
             if any(overlaps(field, coordinates) for field in fields):
                 break
         return None
+
+
+class Orientation:
+    """That of each cell of ``mesh``, which is untangled at the coordinates ``at_rest``.
+
+    A cell of a surface in space has no inside. One that is not affine is tested on a grid.
+    """
+
+    def __init__(self, mesh: Any, at_rest: Array) -> None:
+        self.mesh, self._at_rest = mesh, at_rest
+        self._signs: Any = None
+
+    def check(self, coordinates: Array) -> None:
+        if self.mesh.topological_dimension < self.mesh.geometric_dimension:
+            return
+        if self._signs is None:
+            self._start(coordinates)
+        if self._layout.sum(~(self._determinants(coordinates) * self._signs > 0)):
+            raise EvaluationError("the mesh is tangled: a cell has turned inside out")
+
+    def _start(self, coordinates: Array) -> None:
+        mesh, X = self.mesh, fd.Function(self.mesh.coordinates.function_space())
+        is_affine = mesh.is_piecewise_linear_simplex_domain()
+        degree = 0 if is_affine else 2 * X.ufl_element().embedded_superdegree
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+        # The product does not depend on where the mesh stands.
+        determinant = fd.det(fd.grad(X)) * fd.JacobianDeterminant(mesh)
+        self._position, self._interpolation = X, fd.interpolate(determinant, space)
+        self._layout, signs = Layout(space), np.sign(self._determinants(self._at_rest))
+        # A model may mirror its whole mesh.
+        is_mirrored = self._layout.sum(signs * self._determinants(coordinates)) < 0
+        self._signs = -signs if is_mirrored else signs
+
+    def _determinants(self, coordinates: Array) -> Array:
+        write(self._position, coordinates)
+        return read(fd.assemble(self._interpolation))
 
 
 def move(positions: dict[Any, Array]) -> None:

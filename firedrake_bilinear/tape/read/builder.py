@@ -17,7 +17,7 @@ from firedrake_bilinear.arrays import FIELDS, Array, Layout, read, write
 from firedrake_bilinear.errors import InputError, Unrecognised
 from firedrake_bilinear.tape.forms.pull_back import Position, feels_geometry
 from firedrake_bilinear.tape.forms.terminals import signature, terminals
-from firedrake_bilinear.tape.history.meshes import Meshes
+from firedrake_bilinear.tape.history.meshes import Meshes, Orientation
 from firedrake_bilinear.tape.history.operands import describe
 from firedrake_bilinear.tape.history.record import (
     FIRST_VALUES,
@@ -29,7 +29,7 @@ from firedrake_bilinear.tape.history.record import (
 from firedrake_bilinear.tape.history.storage import covers, shared_entries
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.replay import formulas
-from firedrake_bilinear.tape.replay.mesh_step import MeshStep, Orientation
+from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.steps import (
     PointwiseStep,
     SpliceStep,

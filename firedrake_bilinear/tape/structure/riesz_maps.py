@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import ufl
 from pyadjoint.enlisting import Enlist
+from ufl.algorithms import expand_derivatives, extract_type
 
 from firedrake_bilinear.arrays import is_real, owned_entries
-from firedrake_bilinear.tape.forms.terminals import has_derivatives
 
 
 def inner_product(control: Any, is_shape: bool) -> Any:
@@ -18,7 +18,7 @@ def inner_product(control: Any, is_shape: bool) -> Any:
         return None
     given, space = control.riesz_map, control.control.function_space()
     form = getattr(given, "_inner_product", None) if isinstance(given, fd.RieszMap) else None
-    if isinstance(form, ufl.Form) and any(has_derivatives(i.integrand()) for i in form.integrals()):
+    if isinstance(form, ufl.Form) and extract_type(expand_derivatives(form), ufl.classes.Grad):
         return form
     is_smooth = all(V.ufl_element() in ufl.H1 and not is_real(V) for V in space)
     if not (is_smooth and (is_shape or str(given) == "H1")):

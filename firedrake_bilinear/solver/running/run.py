@@ -15,11 +15,11 @@ from firedrake.petsc import PETSc
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.iteration import Method, iterates
 from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
+from firedrake_bilinear.solver.constraints import Constraints
+from firedrake_bilinear.solver.result import Record, Result, summarise
 
 from .budget import Budget, OutOfBudget
 from .console import Console
-from .constraints import Constraints
-from .result import Record, Result, summarise
 
 
 class Run:

@@ -9,8 +9,7 @@ from contextlib import contextmanager
 
 from firedrake_bilinear.newton.objective import Objective, ignore
 from firedrake_bilinear.ranks import Team
-
-from .parameters import Parameters
+from firedrake_bilinear.solver.parameters import Parameters
 
 
 class OutOfBudget(Exception):

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 from firedrake_bilinear.errors import warn
 from firedrake_bilinear.newton.state import Iterate
-
-from .result import Record
+from firedrake_bilinear.solver.result import Record
 
 #: The Hessian actions, or the seconds, after which an iteration shows that it is alive.
 SILENT_ACTIONS, SILENT_SECONDS = 30, 20

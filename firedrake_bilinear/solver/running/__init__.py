@@ -1,0 +1,1 @@
+"""A solve under way: its iterates, its budget, and what it prints."""
