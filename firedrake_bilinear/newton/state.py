@@ -107,7 +107,7 @@ class State:
     # The subproblem's
     preconditioner: LowRank = LowRank()
     actions: int = 0  # of the Hessian, in all
-    least_curvature: float = 1.0  # of H in the last step, over the metric's, between 0 and 1
+    least_curvature: float = 1.0  # of H in the last step, over the metric's σ, between 0 and 1
     calibrated_at: int = 0  # that count when the preconditioner's level was last measured
     merit_penalties: tuple[float, ...] = ()  # π, for each group of constraints
     penalty_damping: float = 1.0  # π falls only where it is this many times too large

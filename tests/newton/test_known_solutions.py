@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from models import TIGHT, dense_hessian, entries, lumped_mass, number, square
+from models import TIGHT, entries, lumped_mass, number, square
 
 from firedrake_bilinear import semismooth_newton
 
@@ -106,8 +106,9 @@ def test_random_convex_problems(seed):
 
     nu, gamma = 10 ** random.uniform(-4.5, 0), random.choice([0, 10 ** random.uniform(-3, -0.5)])
     u, y, v = field(U, -5, 5), Function(V), TestFunction(V)
-    solve((field(V, 0.01, 0.3) * inner(grad(y), grad(v)) + (y - u) * v) * dx == 0, y)
-    J = assemble(((y - field(V, -3, 3)) ** 2 + Constant(nu) * u**2) / 2 * dx)
+    diffusion, target = field(V, 0.01, 0.3), field(V, -3, 3)
+    solve(F := (diffusion * inner(grad(y), grad(v)) + (y - u) * v) * dx == 0, y)
+    J = assemble(((y - target) ** 2 + Constant(nu) * u**2) / 2 * dx)
     rf = ReducedFunctional(J, Control(u))
     lower = random.uniform(-3, 1, U.dim())
     upper = lower + random.uniform(0, 4, U.dim()) * (random.random(U.dim()) > 0.1)
@@ -115,8 +116,16 @@ def test_random_convex_problems(seed):
 
     parameters = {"l1_weight": gamma, "tikhonov": nu if seed % 3 else None}
     result = semismooth_newton(rf, Function(U, val=lower), Function(U, val=upper), parameters)
-    H = dense_hessian(rf, Function(U))
-    expected = dense_minimiser(H, entries(rf.derivative()), lower, upper, gamma * lumped_mass(u))
+    pause_annotation()
+    forms = (
+        derivative(F.lhs, y),
+        derivative(-F.lhs, u),
+        *(TrialFunction(W) * TestFunction(W) * dx for W in (V, U)),
+    )
+    A, B, M, N = (assemble(form).M.values for form in forms)
+    S = np.linalg.solve(A, B)
+    H, c = S.T @ M @ S + nu * N, -S.T @ M @ entries(target)
+    expected = dense_minimiser(H, c, lower, upper, gamma * lumped_mass(u))
     found = entries(result.control)
     assert np.abs(found - expected).max() < 1e-6
     assert np.array_equal(found == 0, expected == 0)

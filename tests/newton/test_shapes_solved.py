@@ -31,7 +31,7 @@ def signs(mesh):
 @pytest.mark.parallel([1, 2])
 def test_the_membrane_finds_its_disc_on_untangled_meshes(tmp_path):
     (mesh, model, start), path = membrane(), COMM_WORLD.bcast(tmp_path / "run.h5")
-    first, x = signs(mesh), SpatialCoordinate(mesh)
+    first = signs(mesh)
 
     def stop(result):
         assert np.array_equal(signs(mesh), first)
@@ -39,7 +39,8 @@ def test_the_membrane_finds_its_disc_on_untangled_meshes(tmp_path):
 
     semismooth_newton(model, start=start, callback=stop, checkpoint=path)
     mesh, model, start = membrane()
-    result, x = semismooth_newton(model, start=start, checkpoint=path), SpatialCoordinate(mesh)
+    first, x = signs(mesh), SpatialCoordinate(mesh)
+    result = semismooth_newton(model, start=start, checkpoint=path)
     assert result.verified and result.tape == "fast tape" and np.array_equal(signs(mesh), first)
     area = assemble(1 * dx(mesh))
     assert area == pytest.approx(1.3 * pi, rel=0.02)

@@ -27,7 +27,7 @@ FEW_ACTIONS, MANY_ACTIONS = 8, 25
 SHARE_OF_ERROR, COUPLING = 0.1, (0.1, 100.0)
 #: The directions that the preconditioner keeps, unless an accurate model has taught it more.
 USUAL_RANK = 100
-#: Where H has less than this share of the metric's curvature, the metric's mass falls to it.
+#: Where H has less curvature than this share of the mass in the metric, that mass falls to it.
 TOO_HEAVY = 0.1
 
 
@@ -55,6 +55,7 @@ class BoundSubproblem:
         problem, u, forcing = self._problem, point.control, self.forcing(point, state)
         space, metric, objective = problem.space, problem.metric, problem.objective
         box, preconditioner = trust_box(objective, u, state.radius), self.preconditioner(state)
+        sigma, curvatures = space.spread_fields(metric.tikhonov), [1.0]
 
         def hessian(v: Array) -> Array:
             # CG's directions shrink, and need ever fewer digits.
@@ -62,7 +63,10 @@ class BoundSubproblem:
             share = SHARE_OF_ERROR / np.clip(preconditioner.coupling, *COUPLING)
             accuracy = share * min(allowed, LOOSEST_FORCING)
             objective.functional.set_accuracy(hessian=max(accuracy, ROUNDING))
-            return objective.hessian(v)
+            action = objective.hessian(v)
+            if is_regularised(problem):
+                curvatures.append(space.dot(v, action) / (space.dot(v, sigma * v) or 1.0))
+            return action
 
         centre = ModelPoint(u, point.gradient)
         model = QuadraticModel(centre, hessian, metric, box, preconditioner)
@@ -88,7 +92,7 @@ class BoundSubproblem:
             state,
             preconditioner=preconditioner.known,
             actions=state.actions + step.actions,
-            least_curvature=float(np.clip(step.curvature - state.regularisation, 0, 1)),
+            least_curvature=max(min(curvatures), 0.0),
         )
 
     def preconditioner(self, state: State) -> QuasiNewton:
