@@ -235,6 +235,8 @@ def _is_far(state: State, point: Point, trial: Trial, ratio: float) -> bool | No
     """Fletcher and Xu's test for a sum of squares that is on its way to a small residual."""
     if state.is_far is None or (state.is_far and ratio < UNSUCCESSFUL):
         return None
+    if not state.is_far and abs(ratio - 1) < ACCURATE:  # Newton's model is doing well
+        return False
     return bool(trial.point and 0 < trial.point.cost < (1 - FAST_DECREASE) * point.cost)
 
 

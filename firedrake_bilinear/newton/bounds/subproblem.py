@@ -28,7 +28,7 @@ SHARE_OF_ERROR, COUPLING = 0.1, (0.1, 100.0)
 #: The directions that the preconditioner keeps, unless an accurate model has taught it more.
 USUAL_RANK = 100
 #: Where H has less curvature than this share of the mass in the metric, that mass falls to it.
-TOO_HEAVY = 0.1
+TOO_HEAVY = 0.03
 
 
 class BoundSubproblem:
