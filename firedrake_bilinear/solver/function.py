@@ -88,6 +88,7 @@ class Model:
         try:
             for control in listed:
                 tape.adopt(control)
+                tape.note_mesh_of(control)
             handles = listed.delist([Control(control) for control in listed])
             with stop_annotating():
                 spare = listed.delist([copy.deepcopy(control) for control in listed])

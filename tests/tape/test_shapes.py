@@ -8,7 +8,7 @@ from firedrake.adjoint import *
 from judge import assert_is_the_model, pairing, record, steps
 from models import entries
 
-from firedrake_bilinear import FastReducedFunctional
+from firedrake_bilinear import FastReducedFunctional, semismooth_newton
 
 MODELS = {}
 
@@ -73,7 +73,8 @@ def cells_that_are_not_affine(mesh, x):
 
 @on(lambda: ExtrudedMesh(UnitIntervalMesh(2), 2))
 def layers(mesh, x):
-    return assemble(x[0] * x[1] * dx + x[1] * ds_t)
+    y = Function(FunctionSpace(mesh, "Q", 1)).interpolate(x[0] * x[1])
+    return assemble(y * dx + x[1] * ds_t)
 
 
 @on(lambda: CircleManifoldMesh(8))
@@ -144,3 +145,33 @@ def test_a_mesh_that_time_moves_is_data():
         return J
 
     assert_is_the_model(record(model, V), model)
+
+
+@pytest.mark.parametrize("is_taped", [True, False])
+@pytest.mark.parametrize("start", [1.0, 1.2])
+def test_a_mesh_may_be_moved_to_an_expression_in_x(start, is_taped):
+    """No block records where it stood. The integral of x is 2 at the length 2."""
+    mesh = UnitIntervalMesh(4)
+    x, length = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "R", 0), val=start)
+
+    def model(length):
+        mesh.coordinates.interpolate(length * x)
+        return (assemble(x[0] * dx) - 2) ** 2
+
+    if is_taped:
+        control = Control(length)
+        result = semismooth_newton(ReducedFunctional(model(length), control), model=model)
+    else:
+        result = semismooth_newton(model, start=length)
+    assert result.verified and result.tape == "fast tape"
+    assert float(result.control) == pytest.approx(2) == entries(mesh.coordinates).max()
+
+
+def test_a_replay_that_scales_the_mesh_again_changes_no_result():
+    mesh = UnitIntervalMesh(4)
+    mesh.coordinates *= 2
+    u, (x,) = Function(FunctionSpace(mesh, "P", 1)), SpatialCoordinate(mesh)
+    rf = ReducedFunctional(assemble(((u - x) ** 2 + u**2) * dx), Control(u))
+    rf(semismooth_newton(rf).control)
+    with pytest.warns(UserWarning, match="mesh's coordinates changed"):
+        assert semismooth_newton(rf).objective == pytest.approx(4 / 3)

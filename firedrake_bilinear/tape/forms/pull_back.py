@@ -90,7 +90,7 @@ class _Motion(MultiFunction):
         integrand = map_expr_dag(self, integrand)
         if mesh in self.positions and (kind == "cell" or mesh.topological_dimension > 1):
             stretch = self._stretch(mesh, kind)
-            integrand *= stretch(side) if side else stretch
+            integrand = integrand * (stretch(side) if side else stretch)
         return integral.reconstruct(integrand=integrand)
 
     def grad(self, node: Any, operand: Any) -> Any:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import FIELDS, read
 from firedrake_bilinear.errors import InputError
-from firedrake_bilinear.tape.history.hazards import overwritten_input
+from firedrake_bilinear.tape.history.hazards import LOST_COORDINATES, overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
 from firedrake_bilinear.tape.history.options import loosest_tolerance
 from firedrake_bilinear.tape.history.record import (
@@ -158,7 +158,7 @@ class Audit:
             self._findings.faults["replay"] = message
 
     def _find_first_value(self, variable: Variable, hearing: Hearing) -> Hearing:
-        """Try zero, the next value, and the one that the next two extrapolate to."""
+        """Try zero, the next value, what the next two extrapolate to, and undoing a step."""
         item = self._leaves[variable].item
         later = [read(node.saved_output) for node in self._timeline.assigned_values(item)[:2]]
         if isinstance(item, fd.Constant):  # the Constant's own checkpoints are seldom saved
@@ -169,6 +169,8 @@ class Audit:
             *later[:1],
             *([2 * later[0] - later[1]] if later[1:] else []),
         ]
+        if (undone := self._evidence.value_before(variable, self._givens)) is not None:
+            guesses.append(undone)
         for count, guess in enumerate(guesses):
             self._givens[variable] = variable.unwrap(guess)
             hearing = self._hear(self._givens) if count else hearing
@@ -182,7 +184,11 @@ class Audit:
 
     def _refuse_lost(self, variable: Variable) -> None:
         item = self._leaves[variable].item
-        if self._timeline.first_write(item) not in FIRST_VALUES:
+        if self._timeline.first_write(item) in FIRST_VALUES:
+            return
+        if any(item is mesh.coordinates for mesh in self._timeline.written_meshes):
+            self._findings.faults["replay"] = LOST_COORDINATES
+        else:
             self._findings.faults["replay"] = (
                 f"The {type(item).__name__} {name_of(item)!r} changes while the model runs, and "
                 "pyadjoint did not record its first value. Give it that value with assign(), "

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ufl.classes import Zero
 
 from firedrake_bilinear.arrays import FIELDS, read
+from firedrake_bilinear.tape.history.meshes import moving_meshes
 from firedrake_bilinear.tape.history.operands import boundary_values, is_a, name_of, sources_in
 from firedrake_bilinear.tape.history.record import (
     BOUNDARY_VALUES,
@@ -86,7 +87,7 @@ class DataWatch:
     def _is_data(self, versions: list[Any]) -> bool:
         timeline, item = self._timeline, versions[-1].output
         if isinstance(item, fd.MeshGeometry):
-            return item not in timeline.written_meshes
+            return item not in moving_meshes(timeline)
         if isinstance(item, fd.DirichletBC):
             return True
         is_coordinates = is_a(timeline.producer.get(versions[-1]), "MeshInputBlock") or any(

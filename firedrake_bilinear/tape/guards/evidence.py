@@ -107,6 +107,14 @@ class Evidence:
             elif old in given and step.active:
                 self.overwritten.append(step)
 
+    def value_before(self, lost: Variable, givens: Mapping[Variable, Any]) -> Array | None:
+        """That from which its first reader gives the recorded result, if each entry has one."""
+        step = next(step for step in self._program.essential if lost in step.inputs)
+        if step.is_implicit or not lost.layout or step.output.layout is not lost.layout:
+            return None
+        known = {**givens, **self.hints, **self.results}
+        return self._before(step, lost, known.get(step.output), known)
+
     def _before(
         self, step: Step, old: Variable, new: Array | None, known: Mapping[Variable, Any]
     ) -> Array | None:

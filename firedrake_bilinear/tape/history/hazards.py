@@ -7,7 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
+from ufl.algorithms.analysis import has_type
 
 from firedrake_bilinear.arrays import FIELDS, Array, is_real, read
 from firedrake_bilinear.errors import InputError
@@ -28,18 +30,17 @@ from .operands import (
 from .timeline import Timeline
 
 _CANNOT_HELP = "and the fast tape cannot take this part of the tape over"
+LOST_COORDINATES = (
+    "The model moves its mesh, and pyadjoint did not record where that stood at first. Until the "
+    "mesh has moved, write mesh.coordinates in the place of its SpatialCoordinate."
+)
 
 
 def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
     """Refuse to leave ``block`` to its own methods if they would silently give a wrong number."""
     _refuse_dropped_options(block, timeline)
     listed = set(block.get_dependencies())
-    for mesh in meshes_of(block) if is_a(block, "SupermeshProjectBlock") else ():
-        if mesh in timeline.written_meshes and timeline.is_moved(mesh.coordinates):
-            raise InputError(
-                f"Firedrake replays {describe(block)} between the meshes as they stood at first, "
-                "though a control moves one. Keep both Functions on one mesh."
-            )
+    _refuse_unlisted_meshes(block, timeline)
     for node in block.get_dependencies():
         if isinstance(node.output, fd.DirichletBC):
             _refuse_stale_condition(block, node, timeline)
@@ -57,6 +58,23 @@ def refuse_wrong_replay(block: Any, timeline: Timeline) -> None:
         else:
             advice = "a sum of forms, a matrix or a view", "Use a Function of its own, in one form"
         _refuse_hidden_change(item, listed, block, timeline, *advice)
+
+
+def _refuse_unlisted_meshes(block: Any, timeline: Timeline) -> None:
+    """A replay takes such a mesh as it finds it."""
+    for mesh in meshes_of(block) if timeline.written_meshes else ():
+        if mesh not in timeline.written_meshes or not timeline.is_moved(mesh.coordinates):
+            continue
+        if is_a(block, "SupermeshProjectBlock"):
+            raise InputError(
+                f"Firedrake replays {describe(block)} between the meshes as they stood at first, "
+                "though a control moves one. Keep both Functions on one mesh."
+            )
+        if isinstance(form := getattr(block, "form", None), ufl.Interpolate):
+            is_placed = has_type(form.argument_slots()[1], ufl.SpatialCoordinate)
+            is_moved = not timeline.moved.isdisjoint(block.get_outputs())
+            if is_placed and is_moved and timeline.source(mesh.coordinates, block).is_lost:
+                raise InputError(LOST_COORDINATES)
 
 
 def _refuse_hidden_change(

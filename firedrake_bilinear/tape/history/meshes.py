@@ -15,7 +15,7 @@ from firedrake_bilinear.arrays import Array, Layout, read, write
 from firedrake_bilinear.errors import EvaluationError
 
 from .operands import is_a, meshes_of
-from .record import PINNED, checkpoint_of, given_value
+from .record import FIRST_VALUES, PINNED, checkpoint_of, given_value
 from .storage import overlaps
 from .timeline import Timeline
 
@@ -33,7 +33,7 @@ class Meshes:
                 timeline.first_values[id(mesh.coordinates)] = first
         self.moving: dict[Any, Array] = {
             mesh: timeline.first_values.get(id(mesh.coordinates), read(mesh.coordinates))
-            for mesh in _moving(timeline)
+            for mesh in moving_meshes(timeline)
         }
         self._as_left = {id(mesh.coordinates): read(mesh.coordinates) for mesh in self.moving}
         self.refresh()
@@ -51,6 +51,8 @@ class Meshes:
         for mesh, node in nodes.items():
             if (checkpoint := checkpoint_of(node)) is not None:
                 then = read(checkpoint)
+                if mesh in self._timeline.written_meshes:  # a replay may move it a second time
+                    then = PINNED.setdefault(node, then)
                 if mesh.comm.allreduce(not np.array_equal(then, read(mesh.coordinates)), MPI.LOR):
                     self._at_rest[mesh] = then
 
@@ -70,8 +72,9 @@ class Meshes:
     def rewind(self) -> None:
         """Put the moving ones where the model found them."""
         for mesh, at_rest in self.moving.items():
+            inferred = FIRST_VALUES.get(self._timeline.first_write(mesh.coordinates), at_rest)
             first = self._first_coordinates(mesh)
-            write(mesh.coordinates, at_rest if first is None else first)
+            write(mesh.coordinates, inferred if first is None else first)
 
     def as_left(self, item: Any) -> Array:
         """The entries that the user left in ``item``, even while the meshes are at rest."""
@@ -139,7 +142,7 @@ def move(positions: dict[Any, Array]) -> None:
         write(mesh.coordinates, coordinates)
 
 
-def _moving(timeline: Timeline) -> list[Any]:
+def moving_meshes(timeline: Timeline) -> list[Any]:
     """An interpolation of data does not count, for its recorded result will do."""
     readers = defaultdict(list)
     for block in timeline.needed if timeline.written_meshes else ():

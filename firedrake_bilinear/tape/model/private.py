@@ -13,7 +13,7 @@ from typing import Any
 from firedrake.adjoint import stop_disk_checkpointing
 from pyadjoint import continue_annotation, set_working_tape, stop_annotating
 
-from firedrake_bilinear.arrays import Array, read
+from firedrake_bilinear.arrays import FIELDS, Array, read
 from firedrake_bilinear.tape.history.operands import (
     boundary_values,
     conditions,
@@ -67,6 +67,12 @@ class ModelTape(GuidedTape):
         if (old := item.block_variable) not in self._own:
             self._own.add(new := item.create_block_variable())
             self._displaced[new] = old, old.last_use
+
+    def note_mesh_of(self, control: Any) -> None:
+        """An interpolation may move it before any block has read it."""
+        for space in control.function_space() if isinstance(control, FIELDS) else ():
+            coordinates = space.mesh().coordinates
+            self.first_values[id(coordinates)] = read(coordinates)
 
     def withdraw(self) -> None:
         """Hand the model's objects back to the tapes that they came from."""

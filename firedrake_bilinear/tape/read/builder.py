@@ -246,7 +246,8 @@ class Builder:
 
     def _position(self, mesh: Any) -> Variable:
         source = self.timeline.source(mesh.coordinates, self.block)
-        if source.is_lost and self.timeline.first_value(mesh.coordinates) is None:
+        is_data = self.timeline.moved.isdisjoint(self.block.get_outputs())
+        if is_data and source.is_lost and self.timeline.first_value(mesh.coordinates) is None:
             raise Unrecognised("a mesh has moved from coordinates that were not recorded")
         if not (coordinates := self.input(mesh.coordinates)).active:
             return coordinates
