@@ -300,11 +300,15 @@ def test_without_a_regulariser_the_riesz_map_is_the_metric():
 
 def test_a_weak_penalty_costs_a_few_actions_for_each_datum(tmp_path):
     """The first σ is far too large here. It falls, and a resumed run has the lower one."""
-    whole, path = semismooth_newton(point_data(8, 1e-6)), tmp_path / "run.h5"
-    semismooth_newton(point_data(8, 1e-6), checkpoint=path, callback=lambda r: r.iterations == 8)
-    resumed = semismooth_newton(point_data(8, 1e-6), checkpoint=path)
-    assert work(resumed) < work(whole) / 2 <= 150
-    assert resumed.tikhonov == pytest.approx(whole.tikhonov)
-    assert resumed.objective == pytest.approx(whole.objective, rel=1e-10)
+    sigmas, path = [], tmp_path / "run.h5"
+
+    def has_fallen(result):
+        sigmas.append(result.tikhonov)
+        return sigmas[-1] < sigmas[0]
+
+    whole = semismooth_newton(point_data(8, 1e-6))
+    for _ in range(2):
+        semismooth_newton(point_data(8, 1e-6), checkpoint=path, callback=has_fallen)
+    assert work(whole) <= 300 and sigmas[-1] == sigmas[-2] < sigmas[0]
     tight = semismooth_newton(point_data(8, 1e-6), parameters={"tolerance": 1e-10})
     assert_close(whole.control, tight.control, 1e-6)

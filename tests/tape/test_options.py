@@ -109,6 +109,7 @@ def test_the_work_of_the_guards_the_metric_and_firedrakes_solvers_is_counted(mod
 
 @pytest.mark.parametrize("method", [{}, {"snes_type": "qn", "snes_qn_scale_type": "jacobian"}])
 def test_the_steps_of_a_loop_share_their_solvers(method):
+    """But not a quasi-Newton one, whose memory would give a wrong state."""
     V, counts = FunctionSpace(UnitIntervalMesh(8), "P", 1), []
     options = {"ksp_type": "gmres", "pc_type": "fieldsplit", "snes_rtol": 1e-12, **method}
 
@@ -131,5 +132,5 @@ def test_the_steps_of_a_loop_share_their_solvers(method):
         before = solvers.getPerfInfo()["count"]
         fast.hessian(smooth(rf, 0.1, 5))
         counts.append(solvers.getPerfInfo()["count"] - before)
-    assert 0 < counts[1] <= counts[0]
+    assert counts[1] > counts[0] if method else 0 < counts[1] <= counts[0]
     assert_is_the_model(rf, model)

@@ -76,9 +76,7 @@ def satisfies(step: SolveStep, y: Array, may_solve: bool = True) -> bool:
     # A preconditioned norm, or a right-hand side outside the range, can leave any residual.
     try:
         with numerical_failures():
-            # A solver that has run before may remember something, such as a quasi-Newton matrix.
-            runs = (step.solve_as_taped(is_fresh) for is_fresh in (False, True))
-            return any(size <= 10 * norm(step.defect(run)) for run in runs)
+            return size <= 10 * norm(step.defect(step.solve_as_taped()))
     except EvaluationError:
         return False
 

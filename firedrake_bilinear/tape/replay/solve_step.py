@@ -151,12 +151,12 @@ class SolveStep(Step):
         guess = self.guess.value if self.guess and not self.equation.is_linear else None
         return self._with_boundary(guess, "value")
 
-    def solve_as_taped(self, is_fresh: bool = False) -> Array:
+    def solve_as_taped(self) -> Array:
         """The answer of the user's own solver, with the user's tolerances."""
         start = self.start_as_taped()
         self._load_values(start)
         load = self.load.value if self.load else None
-        return self.equation.solve_as_taped(start, load, self._workspace, is_fresh)
+        return self.equation.solve_as_taped(start, load, self._workspace)
 
     def _anchored(self, y: Any, attribute: str) -> Any:
         if not self._anchor:

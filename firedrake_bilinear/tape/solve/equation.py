@@ -83,13 +83,11 @@ class Equation:
         result[self.fixed] = 0
         return result
 
-    def solve_as_taped(
-        self, guess: Array, load: Array | None, workspace: Workspace, is_fresh: bool
-    ) -> Array:
+    def solve_as_taped(self, guess: Array, load: Array | None, workspace: Workspace) -> Array:
         """Run the user's own nonlinear solver from ``guess``, which holds the Dirichlet values."""
         key, build = (self, load is None), self._nonlinear_solver
         solver = workspace.solver(key, lambda: NonlinearSolver(self.space, build))
-        if is_fresh:
+        if not self.options.uses_newton:  # what it remembers of another solve can stop it early
             solver.destroy()
         return solver.solve(guess, load, workspace.work)
 
