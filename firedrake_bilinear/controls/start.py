@@ -85,7 +85,7 @@ def start_and_box(
     point: Sequence[Any],
     space: ControlSpace,
     l1_weights: Sequence[float],
-    held: Sequence[Any] = (),
+    held: Sequence[Any],
 ) -> tuple[Array, Box]:
     """``point`` within its bounds. The box pins every node that must not move.
 

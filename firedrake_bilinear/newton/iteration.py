@@ -64,10 +64,14 @@ def iterates(method: Method, point: Point, state: State) -> Iterator[Iterate]:
             return
 
         # 4. Move on.
-        new, norm = problem.accept(outcome, state), problem.space.norm
+        new = problem.accept(outcome, state)
         state = replace(state, previous_residual=point.residual, sizes=new.sizes)
-        change = norm(new.control - point.control) / max(1, norm(new.control))
-        now, previous = Iterate(new, state, change, actions), point
+        now, previous = Iterate(new, state, relative_step(problem, point, new), actions), point
+
+
+def relative_step(problem: Problem, old: Point, new: Point) -> float:
+    """The paper's δ."""
+    return problem.space.norm(new.control - old.control) / max(1, problem.space.norm(new.control))
 
 
 def starting_state(method: Method, state: State, residuals: Sequence[float]) -> tuple[Point, State]:

@@ -16,9 +16,6 @@ from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.tape import Functional
 
-#: The size of a difference step, relative to the control.
-DIFFERENCE_STEP = 1e-7
-
 
 def ignore(actions: int) -> None:
     pass
@@ -29,6 +26,9 @@ class Objective:
 
     The derivatives are those at the point of the latest ``value``, or of ``restore``.
     """
+
+    #: Relative to the control.
+    difference_step = 1e-7
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Objective:
     def hessian(self, direction: Array) -> Array:
         """The Hessian action at the accepted point."""
         action = self._exact_action(direction)
-        return self._difference(direction, DIFFERENCE_STEP) if action is None else action
+        return self._difference(direction, self.difference_step) if action is None else action
 
     def _exact_action(self, direction: Array, **options: Any) -> Array | None:
         self.on_progress(1)

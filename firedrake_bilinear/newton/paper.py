@@ -15,11 +15,9 @@ from firedrake_bilinear.errors import EvaluationError
 
 from .problem import Problem
 from .state import Ending, Iterate, Point, State, Step, Verdict
-from .tolerance import ORDER_ONE
 
 #: The tolerance of its stopping rule, of its CG and of its state solves.
 TOLERANCE = 5e-14
-MAX_CG_ITERATIONS = 500
 
 
 class NewtonSystem:
@@ -64,6 +62,9 @@ class FullStep:
 class StoppingRule:
     """Stop when δ or the change in J is at the level of rounding."""
 
+    #: δ is absolute for a control with a smaller norm, which must meet the tolerance as well.
+    small = 0.1
+
     def __init__(self, space: ControlSpace) -> None:
         self._space = space
 
@@ -74,8 +75,7 @@ class StoppingRule:
         if point.tolerance < point.residual < point.goal:
             return Verdict(Ending.CONVERGED, "the residual has fallen by relative_tolerance")
         is_level = abs(point.cost - previous.cost) <= sys.float_info.epsilon * abs(previous.cost)
-        # δ is absolute for a small control, which must meet the tolerance as well.
-        is_large = self._space.norm(point.control) >= ORDER_ONE[0]
+        is_large = self._space.norm(point.control) >= self.small
         is_still = now.step < TOLERANCE and (is_large or point.residual <= point.tolerance)
         if is_level or is_still or point.residual <= point.tolerance < point.goal:
             return Verdict(Ending.CONVERGED, _ROUNDING)
@@ -84,6 +84,8 @@ class StoppingRule:
 
 class _System:
     """A symmetric operator for PETSc's CG, or for MINRES if it proves to be indefinite."""
+
+    max_iterations = 500
 
     def __init__(self, apply: Callable[[Array], Array]) -> None:
         self._apply, self.actions = apply, 0
@@ -99,7 +101,7 @@ class _System:
         try:
             ksp.setOperators(matrix)
             ksp.pc.setType("none")
-            ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=MAX_CG_ITERATIONS)
+            ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=self.max_iterations)
             for method in ("cg", "minres"):
                 ksp.setType(method)
                 with PETSc.Log.Event("BilinearCG"):

@@ -75,7 +75,7 @@ class Step:
     predicted: float = 0.0
     slope: float = 0.0
     is_convex: bool = True  # whether all the curvature that was met is positive
-    curvature: float = 0.0  # the least that was met, relative to the metric
+    deficit: float = 0.0  # the rise in λ that would have made it so
     multipliers: Array | None = None
     actions: int = 0  # of the Hessian
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,14 +12,6 @@ from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.space import ControlSpace
 
 from .state import Ending, Iterate, Point, Verdict
-
-#: A control whose norm lies in this range, on a unit domain, meets the tolerance in its own units.
-ORDER_ONE = (0.1, 100.0)
-#: Outside it the tolerance is relative, and as such lies within these limits.
-TIGHTEST_RATIO, LOOSEST_RATIO = 1e-10, 1e-8
-#: The least size of a control: these shares of its largest so far, and of one that would double J.
-SHARE_OF_LARGEST, SHARE_OF_VALUE = 1e-3, 1e-6
-LEAST_TIGHTENING = 1e-2
 
 
 def within_tolerance(now: Iterate, previous: Point | None) -> Verdict | None:
@@ -30,6 +23,7 @@ def within_tolerance(now: Iterate, previous: Point | None) -> Verdict | None:
     return None
 
 
+@dataclass(frozen=True)
 class Tolerance:
     """``absolute`` holds as it stands for a control of order one, and otherwise as a ratio.
 
@@ -37,15 +31,24 @@ class Tolerance:
     ``follows_level``, it is tighter where the metric proves too stiff, and flatters the residual.
     """
 
-    def __init__(
-        self, space: ControlSpace, absolute: float, relative: float, follows_level: bool
-    ) -> None:
-        self._follows_level = follows_level
-        self._space, self.absolute, self.relative = space, absolute, relative
+    space: ControlSpace
+    absolute: float
+    relative: float
+    follows_level: bool
+
+    #: A control whose norm lies in this range, on a unit domain, is of order one.
+    order_one: tuple[float, float] = (0.1, 100.0)
+    #: Outside it the ratio lies within these limits.
+    tightest_ratio: float = 1e-10
+    loosest_ratio: float = 1e-8
+    #: A control's least size: these shares of its largest so far, and of one that would double J.
+    share_of_largest: float = 1e-3
+    share_of_value: float = 1e-6
+    least_tightening: float = 1e-2
 
     def tightening(self, level: float) -> float:
         """Where H is ``level`` times the metric."""
-        return min(max(level, LEAST_TIGHTENING), 1.0) if self._follows_level else 1.0
+        return min(max(level, self.least_tightening), 1.0) if self.follows_level else 1.0
 
     def sizes(self, u: Array, earlier: Sequence[float]) -> tuple[float, ...]:
         """The root mean square of each field, or that of an earlier iterate if it was larger."""
@@ -55,16 +58,16 @@ class Tolerance:
         self, u: Array, value: float, step: Array, tikhonov: Sequence[float], sizes: Sequence[float]
     ) -> float:
         """The norm that the gradient step ``step`` from ``u`` must not exceed."""
-        space, given = self._space, self.absolute
+        space, given = self.space, self.absolute
         # On a small domain every L² norm is small, and the tolerance must not come for free.
         plain = given * min(1.0, math.sqrt(space.volume))
         norms = self._units(u, value, np.asarray(tikhonov), np.asarray(sizes)) * math.sqrt(
             space.volume
         )
         # A tolerance that is tighter, or looser, than the default may allow for the units already.
-        small = np.minimum(plain, max(given, TIGHTEST_RATIO) * norms)
-        large = np.maximum(plain, min(given, LOOSEST_RATIO) * norms)
-        least, most = (plain / given * limit for limit in ORDER_ONE)
+        small = np.minimum(plain, max(given, self.tightest_ratio) * norms)
+        large = np.maximum(plain, min(given, self.loosest_ratio) * norms)
+        least, most = (plain / given * limit for limit in self.order_one)
         allowed = np.where(norms < least, small, np.where(norms > most, large, plain))
         squares = space.sum_by_field(space.mass * step**2)
         if not squares.any() or np.ptp(allowed) == 0 or not allowed.all():
@@ -72,14 +75,14 @@ class Tolerance:
         return math.sqrt(squares.sum() / np.sum(squares / allowed**2))
 
     def _root_mean_squares(self, u: Array) -> Array:
-        return np.sqrt(self._space.sum_by_field(self._space.mass * u**2) / self._space.volumes)
+        return np.sqrt(self.space.sum_by_field(self.space.mass * u**2) / self.space.volumes)
 
     def _units(self, u: Array, value: float, nu: Array, sizes: Array) -> Array:
         """The typical value of each field."""
-        space, volumes, own = self._space, self._space.volumes, self._root_mean_squares(u)
+        space, volumes, own = self.space, self.space.volumes, self._root_mean_squares(u)
         # A field that costs little beside the others need not have digits of its own.
         shared = np.sqrt(np.sum(nu * volumes * own**2) / (nu * space.volume))
         # A control that is zero has a size only through where it has been, and through J.
-        floors = SHARE_OF_LARGEST * sizes
-        unseen = SHARE_OF_VALUE * np.sqrt(abs(value) / (nu * space.volume))
+        floors = self.share_of_largest * sizes
+        unseen = self.share_of_value * np.sqrt(abs(value) / (nu * space.volume))
         return np.maximum.reduce([own, np.minimum(shared, own.max()), floors, unseen])

@@ -65,10 +65,12 @@ def minimize(
     try:
         control, shortfall = solver.solve(), solver.budget.ending
     except NotConvergedError as error:
-        maxiter = int(parameters.get("max_iterations", Parameters.max_iterations))
-        if type(error) is not NotConvergedError or error.result.iterations < maxiter:
+        if type(error) is not NotConvergedError or not solver.is_at_max_iterations:
             raise
-        control, shortfall = error.result.control, f"maxiter ({maxiter}) was reached"
+        control, shortfall = (
+            error.result.control,
+            f"maxiter ({error.result.iterations}) was reached",
+        )
     if shortfall:
         warn(f"The control is not yet an optimum: {shortfall}.")
     controls = list(Enlist(control))

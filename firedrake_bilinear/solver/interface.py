@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,13 +28,15 @@ from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
-from firedrake_bilinear.newton.curvature.saddle import second_order_rule
+from firedrake_bilinear.newton.curvature.saddle import SecondOrderRule
 from firedrake_bilinear.newton.iteration import Method, starting_state
 from firedrake_bilinear.newton.objective import Objective, ignore
 from firedrake_bilinear.newton.problem import BoundedProblem
 from firedrake_bilinear.newton.ratio_test import RatioTest
+from firedrake_bilinear.newton.stall import StallTest
 from firedrake_bilinear.newton.state import Ending, Point, State
 from firedrake_bilinear.newton.tolerance import Tolerance
+from firedrake_bilinear.newton.trust_region import TrustRegion
 from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.tape import on_first_compilation
 
@@ -60,26 +61,30 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
     tolerance = Tolerance(
         objective.space, settings.tolerance, settings.relative_tolerance, follows_level
     )
+    is_shape = objective.functional.moves_mesh
     if isinstance(objective, Lagrangian):
         memory = MEMORY_SHARE * settings.memory_budget
         constrained = ConstrainedProblem(
             objective, metrics.steps, metrics.residual, tolerance, memory
         )
-        subproblem = ConstrainedSubproblem(constrained, metrics.rank)
-        ratio_test = RatioTest(constrained, has_move_limit=True)
-        radius = ratio_test.radius_rule.at_start() if metrics.is_unregularised else None
-        stop = partial(second_order_rule, constrained)
-        return Method(constrained, subproblem, ratio_test, stop, radius)
+        region = TrustRegion(objective, has_move_limit=True, follows_curvature=not is_shape)
+        return Method(
+            constrained,
+            ConstrainedSubproblem(constrained, region, metrics.rank),
+            RatioTest(constrained, region, StallTest(constrained)),
+            SecondOrderRule(constrained),
+            region.at_start() if metrics.is_unregularised else None,
+        )
     problem = BoundedProblem(objective, metrics.steps, metrics.residual, tolerance)
     if settings.algorithm == "paper":
         rule = paper.StoppingRule(problem.space)
         return Method(problem, paper.NewtonSystem(problem), paper.FullStep(problem), rule)
-    ratio_test = RatioTest(problem, has_move_limit=metrics.is_unregularised)
+    region = TrustRegion(objective, metrics.is_unregularised, follows_curvature=not is_shape)
     return Method(
         problem,
-        BoundSubproblem(problem, metrics.rank),
-        ratio_test,
-        partial(second_order_rule, problem),
+        BoundSubproblem(problem, region, metrics.rank),
+        RatioTest(problem, region, StallTest(problem)),
+        SecondOrderRule(problem),
     )
 
 
@@ -126,6 +131,11 @@ class SemismoothNewtonSolver(OptimizationSolver):
     def result(self) -> Result | None:
         """The result of the last solve, or of this one so far."""
         return self._run.result if self._run else self._failure
+
+    @property
+    def is_at_max_iterations(self) -> bool:
+        """Whether they are what ended the last solve."""
+        return bool(self._run and self._run.is_at_max_iterations)
 
     def solve(self) -> Any:
         """Return the optimal control, or a list of them, and leave the tape there.

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,12 @@ from firedrake_bilinear.controls.metric.given import GivenBlock, MatrixFreeMetri
 from firedrake_bilinear.errors import EvaluationError, InputError
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
 from firedrake_bilinear.newton.bounds.quasi_newton import Pair, QuasiNewton
-from firedrake_bilinear.newton.bounds.subproblem import FEW_ACTIONS
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.curvature.inner_products import InnerProducts, Sizes
 from firedrake_bilinear.newton.curvature.metric_search import (
     RoughProbe,
     definite,
     operator_of,
-    rough_ratios,
     with_estimated_mass,
 )
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
@@ -42,13 +40,11 @@ from .parameters import Parameters
 #: The share of the memory budget for past Hessian actions, and the vectors that each one takes.
 #: The constraints' Jacobian gets as much again.
 MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
-MAX_RANK = 1000
+MIN_RANK, MAX_RANK = 8, 1000
 #: Where the curvatures spread further, J has no floor to measure the residual by.
 ILL_POSED = 1e3
 #: An estimate that is off by this factor may be why a run has stalled.
 OUTDATED = 100.0
-#: A shape's regulariser counts if it has this share of H's action on a rough vector.
-NOTICEABLE = 0.1
 
 
 @dataclass
@@ -96,7 +92,7 @@ def choose_metrics(
 ) -> Metrics:
     size = objective.space.comm.allreduce(objective.space.size, MPI.MAX)
     room = MEMORY_SHARE * settings.memory_budget * 2**20 / (8 * size)
-    rank = int(np.clip(room / VECTORS_PER_DIRECTION, FEW_ACTIONS, MAX_RANK))
+    rank = int(np.clip(room / VECTORS_PER_DIRECTION, MIN_RANK, MAX_RANK))
     choice = _Choice(objective, known or Estimates())
     steps = residual = choice.metric(settings, given)
     if not np.isfinite(steps.tikhonov).all():
@@ -117,7 +113,7 @@ def choose_metrics(
 def unmeasured_metrics(objective: Objective) -> Metrics:
     """The mass. It gives a start its masks and a residual, and takes no Hessian action."""
     metric = DiagonalMetric(objective.space, objective.box, [1.0] * len(objective.space.fields))
-    return Metrics(metric, metric, Estimates(), LowRank(), FEW_ACTIONS, is_measured=False)
+    return Metrics(metric, metric, Estimates(), LowRank(), MIN_RANK, is_measured=False)
 
 
 def is_outdated(metrics: Metrics, objective: Objective) -> bool:
@@ -134,10 +130,15 @@ def is_outdated(metrics: Metrics, objective: Objective) -> bool:
 class _Choice:
     """Builds a metric, from the ``known`` estimates if they are of its kind."""
 
+    #: A shape's regulariser counts if it has this share of H's action on a rough vector.
+    noticeable = 0.1
+
     def __init__(self, objective: Objective, known: Estimates) -> None:
         self._objective, self._space, self._known = objective, objective.space, known
         self.estimates = Estimates()
         self.pairs: list[Pair] = []
+        #: A regulariser's, at the start.
+        self._rows = cache(partial(_taped_rows, objective))
 
     def metric(self, settings: Parameters, given: Sequence[GivenBlock]) -> Metric:
         space, objective = self._space, self._objective
@@ -166,8 +167,7 @@ class _Choice:
     def _rough_image(self, regulariser: Any) -> Array:
         if not regulariser.has_matrix:
             return np.zeros(self._space.size)
-        rows = _taped_rows(self._objective, regulariser)
-        return self._probe.through(operator_of(rows, self._space))
+        return self._probe.through(operator_of(self._rows(regulariser), self._space))
 
     def _borne_out(self, regulariser: Any) -> Any:
         """Without the doubtful terms, unless a Hessian action shows them."""
@@ -203,7 +203,7 @@ class _Choice:
             return False
         own, whole = map(self._probe.gains, (self._rough_image(regulariser), self._probe.image))
         is_shape = [regulariser.shapes[field.control] for field in self._space.fields]
-        return bool(np.all((own > NOTICEABLE * whole)[is_shape]))
+        return bool(np.all((own > self.noticeable * whole)[is_shape]))
 
     def _from_inner_products(
         self, blocks: Sequence[GivenBlock], regulariser: Any, is_given: bool
@@ -239,13 +239,13 @@ class _Choice:
         return metric
 
     def _from_tape(self, regulariser: Any) -> Metric:
-        rows = partial(_taped_rows, self._objective, regulariser)
+        again = partial(_taped_rows, self._objective, regulariser) if regulariser.varies else None
         description = "the regulariser's Hessian, read from the tape, plus a multiple of the mass"
-        return self._assembled("taped", rows(), description, rows if regulariser.varies else None)
+        return self._assembled("taped", self._rows(regulariser), description, again)
 
     def _from_user(self, given: Sequence[GivenBlock], regulariser: Any) -> Metric:
         """Only the shape of a given metric counts. Its size is taken from the Hessian."""
-        space, objective, others = self._space, self._objective, np.ones(self._space.size)
+        space, others = self._space, np.ones(self._space.size)
 
         def apply(v: Array) -> Array:
             dual = np.zeros(space.size)
@@ -253,7 +253,7 @@ class _Choice:
                 dual[block.entries] = block.multiply(v[block.entries])
             return space.riesz(dual)
 
-        scales = self.estimates.scales = self._known.scales or rough_ratios(objective, apply)
+        scales = self.estimates.scales = self._known.scales or self._probe.ratios(apply)
         for block in given:
             block.scale, others[block.entries] = scales[block.control], 0
         parts = [block.scale * block.rows for block in given if block.rows is not None]
@@ -261,7 +261,7 @@ class _Choice:
             keep = on_the_diagonal(sparse.diags_array(others, format="csr"), space.comm)
             taped, keep = (
                 petsc_matrix(rows, space.size, space.comm)
-                for rows in (_taped_rows(objective, regulariser), keep)
+                for rows in (self._rows(regulariser), keep)
             )
             parts.append(owned_rows(taped.ptap(keep)))
         description = "the given one, scaled to the Hessian"

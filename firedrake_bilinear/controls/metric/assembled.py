@@ -25,11 +25,6 @@ from firedrake_bilinear.matrices import (
 
 from .base import Metric
 
-#: The relative residual of a solve with multigrid.
-MULTIGRID_RTOL = 1e-9
-#: Sweeps between two masks, for each layer of nodes across the mesh. They cost half a mask.
-SWEEPS_PER_LAYER, MAX_SWEEPS = 0.3, 200
-
 
 class Indefinite(ArithmeticError):
     """R + σ M is not positive definite."""
@@ -37,6 +32,9 @@ class Indefinite(ArithmeticError):
 
 class AssembledMetric(Metric):
     """``rows`` are this rank's rows of R. ``reassemble`` gives them anew, if R changes."""
+
+    #: Sweeps between two masks, for each layer of nodes across the mesh. They cost half a mask.
+    sweeps_per_layer, max_sweeps = 0.3, 200
 
     def __init__(
         self,
@@ -58,8 +56,8 @@ class AssembledMetric(Metric):
             for f in space.fields
         )
         edge = space.comm.allreduce(edge, MPI.MAX)
-        self._sweeps = int(np.clip(SWEEPS_PER_LAYER * edge, 4, MAX_SWEEPS))
-        self._set_rows(rows)
+        self._sweeps = int(np.clip(self.sweeps_per_layer * edge, 4, self.max_sweeps))
+        self._build(rows, tikhonov)
 
     def apply(self, v: Array) -> Array:
         self._x.array[:] = v
@@ -96,31 +94,28 @@ class AssembledMetric(Metric):
         return box.sets(q, diagonal)
 
     def refresh(self) -> bool:
-        if self._reassemble is None:
-            return False
-        old = self._rows
-        try:
-            self._set_rows(self._reassemble())
-        except Indefinite:
-            self._set_rows(old)
-        return True
+        return self._reassemble is not None and self._change(self._reassemble(), self.tikhonov)
 
     def lighten(self, share: float) -> bool:
-        old, self.tikhonov = self.tikhonov, [share * sigma for sigma in self.tikhonov]
-        try:
-            self._set_rows(self._rows)
-        except Indefinite:
-            self.tikhonov = old
-            self._set_rows(self._rows)
-        return self.tikhonov is not old
+        return self._change(self._rows, [share * sigma for sigma in self.tikhonov])
 
     def release(self) -> None:
         for solver in self._solvers:
             solver.destroy()
         self._solvers = []
 
-    def _set_rows(self, rows: Any) -> None:
-        space = self.space
+    def _change(self, rows: Any, tikhonov: list[float]) -> bool:
+        """Unless the result is indefinite."""
+        old = self._rows, self.tikhonov
+        try:
+            self._build(rows, tikhonov)
+        except Indefinite:
+            self._build(*old)
+            return False
+        return True
+
+    def _build(self, rows: Any, tikhonov: list[float]) -> None:
+        space, self.tikhonov = self.space, tikhonov
         self.release()
         weights = space.spread_fields(self.tikhonov) * space.mass + ~space.support
         mass = on_the_diagonal(sparse.diags_array(weights, format="csr"), space.comm)
@@ -141,6 +136,9 @@ class AssembledMetric(Metric):
 
 class _BlockSolver:
     """Solves with a block of ``matrix`` plus a diagonal. The pattern and its ordering are kept."""
+
+    #: The relative residual of a solve with multigrid.
+    multigrid_rtol = 1e-9
 
     def __init__(self, matrix: Any, space: ControlSpace, work: Any) -> None:
         self._whole, self._space, self._work = matrix, space, work
@@ -188,7 +186,7 @@ class _BlockSolver:
         size = self._space.comm.allreduce(max((V.dim() for V in spaces), default=0), MPI.MAX)
         found = definite_preconditioners(spaces, size, self._space.comm)
         self._options = found[0] if found else MULTIGRID
-        krylov = {"ksp_type": "cg", "ksp_rtol": MULTIGRID_RTOL, "ksp_atol": 0}
+        krylov = {"ksp_type": "cg", "ksp_rtol": self.multigrid_rtol, "ksp_atol": 0}
         self._manager = OptionsManager(
             {**self._options, **krylov}, options_prefix="firedrake_bilinear_metric"
         )

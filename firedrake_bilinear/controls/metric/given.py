@@ -21,9 +21,6 @@ from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matri
 
 from .base import Metric
 
-#: Of the solves with an operator that has neither entries nor an inverse.
-RTOL, MAX_ITERATIONS = 1e-6, 500
-
 
 @dataclass
 class GivenBlock:
@@ -130,6 +127,9 @@ class MatrixFreeMetric(Metric):
 
     solves_on_masks = False
 
+    #: Of the solves with an operator that has neither entries nor an inverse.
+    rtol, max_iterations = 1e-6, 500
+
     def __init__(self, rest: Metric, blocks: Sequence[GivenBlock], description: str) -> None:
         super().__init__(rest.space, rest.box, rest.tikhonov)
         self._rest, self._blocks, self.description = rest, blocks, description
@@ -164,10 +164,10 @@ class MatrixFreeMetric(Metric):
         space, nodes, is_soft = self.space, np.isfinite(shift), shift < self.nu
         x, direction, residual = np.zeros_like(b), np.zeros_like(b), b * nodes
         previous, first = np.inf, None
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(self.max_iterations):
             z = np.where(is_soft, self.solve(residual, is_soft), residual / (self.nu + shift))
             energy = space.dot(z, residual)
-            if not energy > RTOL**2 * (first := first or energy):
+            if not energy > self.rtol**2 * (first := first or energy):
                 break
             direction, previous = z + energy / previous * direction, energy
             image = nodes * (self.apply(direction) + np.where(nodes, shift, 0.0) * direction)
@@ -188,7 +188,7 @@ class MatrixFreeMetric(Metric):
         ksp.setOperators(matrix)
         ksp.setType("cg")
         ksp.pc.setType("none")
-        ksp.setTolerances(rtol=RTOL, atol=0, max_it=MAX_ITERATIONS)
+        ksp.setTolerances(rtol=self.rtol, atol=0, max_it=self.max_iterations)
         ksp.solve(b, x)
         ksp.destroy()
         return x.array_r.copy()

@@ -10,13 +10,6 @@ from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Box, Sets
 from firedrake_bilinear.controls.space import ControlSpace
 
-#: It is settled once new masks move it by less than this share of its length.
-SETTLED = 0.05
-#: Changes of the masks by the primal-dual rule, which is quick but can cycle, and then by descent.
-PRIMAL_DUAL_STEPS, DESCENT_STEPS = 8, 30
-#: A descent step is shortened by this factor, at most that often.
-SHORTER, MAX_SHORTENINGS = 0.25, 20
-
 
 class Operator(Protocol):
     """A positive definite map from steps to gradients."""
@@ -46,6 +39,13 @@ class Projection(NamedTuple):
 class ObstacleProblem:
     """Minimise ⟨∇J, x − u⟩ + ½⟨x − u, P(x − u)⟩ + γ‖x‖₁ within the bounds."""
 
+    #: It is settled once new masks move it by less than this share of its length.
+    settled = 0.05
+    #: New masks by the primal-dual rule, which is quick but can cycle, and then by descent.
+    primal_dual_steps, descent_steps = 8, 30
+    #: A descent step is shortened by this factor, at most that often.
+    shorter, max_shortenings = 0.25, 20
+
     def __init__(
         self, operator: Operator, space: ControlSpace, box: Box, u: Array, gradient: Array
     ) -> None:
@@ -58,7 +58,7 @@ class ObstacleProblem:
         nu, x, slope = operator.nu, self._u, self._gradient
         if sets is None or not operator.solves_on_masks:
             sets = box.sets(x - slope / nu, nu)
-        for _ in range(PRIMAL_DUAL_STEPS):
+        for _ in range(self.primal_dual_steps):
             previous, before = x, slope
             x = self._on_face(sets)
             if not operator.solves_on_masks and space.any(~sets.inactive):
@@ -71,7 +71,7 @@ class ObstacleProblem:
             )
             if not space.any(plain.differs_from(sets)):
                 return Projection(box.nearest(x, sets), sets)
-            if moved < SETTLED**2 * length:
+            if moved < self.settled**2 * length:
                 break
             bold = operator.next_sets(box, x, slope)
             sets = bold if bold and space.any(bold.differs_from(sets)) else plain
@@ -80,18 +80,18 @@ class ObstacleProblem:
     def _descend(self, x: Array) -> Projection:
         """Projected Newton steps from ``x``, each of which lowers the cost."""
         box, value = self._box, self._value(x)
-        for _ in range(DESCENT_STEPS):
+        for _ in range(self.descent_steps):
             sets = box.binding(x, self._slope(x))
             step = self._on_face(sets) - x
-            for count in range(MAX_SHORTENINGS):
-                trial = box.nearest(x + SHORTER**count * step, sets)
+            for count in range(self.max_shortenings):
+                trial = box.nearest(x + self.shorter**count * step, sets)
                 if (gain := value - self._value(trial)) > 0:
                     break
             else:
                 return Projection(x, sets)
             x, value = trial, value - gain
             length = self._space.dot(x - self._u, self._operator.apply(x - self._u))
-            if not count and 2 * gain < SETTLED**2 * length:
+            if not count and 2 * gain < self.settled**2 * length:
                 return Projection(x, box.binding(x, self._slope(x)))
         return Projection(x, box.binding(x, self._slope(x)), is_settled=False)
 

@@ -21,12 +21,6 @@ from firedrake_bilinear.controls.metric.obstacle import ObstacleProblem, Operato
 
 from .quasi_newton import Pair
 
-MAX_ITERATIONS = 20
-#: Less curvature than this share of the metric's counts as none.
-FLAT = 1e-10
-#: CG that has left the bounds stops for new masks once its residual has fallen by this factor.
-REDUCTION_OUTSIDE = 0.1
-
 
 class Preconditioner(Operator, Protocol):
     """It stands in for H + ``regularisation`` P, and improves with each action of H."""
@@ -48,6 +42,12 @@ class ModelPoint:
 class QuadraticModel:
     """⟨g, s⟩ + ½⟨s, (H + λP) s⟩ + γ‖u + s‖₁ − γ‖u‖₁ as a function of u + s, within ``box``."""
 
+    max_iterations = 20
+    #: Less curvature than this share of the metric's counts as none.
+    flat = 1e-10
+    #: CG that has left the bounds stops for new masks once its residual has fallen by this factor.
+    reduction_outside = 0.1
+
     def __init__(
         self,
         centre: ModelPoint,
@@ -62,8 +62,8 @@ class QuadraticModel:
         self.actions = 0
         #: Whether all the curvature that was met is positive.
         self.is_convex = True
-        #: The least Rayleigh quotient of H + λP that was met, relative to P.
-        self.least_curvature = math.inf
+        #: The rise in λ that would have made it so.
+        self.deficit = 0.0
 
     def minimise(self, forcing: float, budget: int, follows_curvature: bool) -> ModelPoint:
         """Until what is left to gain is within ``forcing``² of the gain so far.
@@ -74,7 +74,7 @@ class QuadraticModel:
         space, box = self._space, self._box
         best = point = self._centre
         sets = None
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(self.max_iterations):
             # a. The masks.
             target, sets, is_settled = self._obstacle_problem(point).solve(sets)
             spent = self.actions
@@ -131,7 +131,7 @@ class QuadraticModel:
             first = first or energy
             goal = 2 * forcing**2 * -self.change(point)
             if space.any(self._box.nearest(point.x, sets) != point.x):
-                goal = max(goal, REDUCTION_OUTSIDE**2 * first)
+                goal = max(goal, self.reduction_outside**2 * first)
             if energy <= max(goal, 0.0) or (self.actions >= budget and previous < math.inf):
                 break
             direction, previous = descent + energy / previous * direction, energy
@@ -173,8 +173,8 @@ class QuadraticModel:
         image = self._metric.apply(v)
         action = action + self._preconditioner.regularisation * image
         curvature = self._space.dot(v, action) / (self._space.dot(v, image) or math.inf)
-        self.least_curvature = min(self.least_curvature, curvature)
-        self.is_convex &= curvature > FLAT
+        self.deficit = max(self.deficit, self.flat - curvature)
+        self.is_convex &= curvature > self.flat
         return action
 
     def _lowest_between(self, start: ModelPoint, end: ModelPoint) -> ModelPoint:

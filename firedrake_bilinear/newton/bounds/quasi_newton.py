@@ -16,17 +16,6 @@ from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.newton.curvature.spectrum import white
 from firedrake_bilinear.newton.state import LowRank
 
-#: Relative eigenvalues of a Gram matrix below which steps, and vectors, count as dependent.
-INDEPENDENT_STEPS, INDEPENDENT_VECTORS = 1e-8, 1e-12
-#: Less curvature than this share of the metric's is not taken up.
-LEAST_CURVATURE = 1e-6
-#: Instead B's own curvature there falls by this factor, as in Powell's damping.
-DAMPING = 0.2
-#: The least |log| of the ratio to the metric for which a direction is kept.
-WORTH_KEEPING = 0.03
-#: Eigenvalues lie together if their mean square is within this factor of their squared mean.
-CLUSTER = 1.5
-
 #: A vector, and the Hessian's action on it.
 Pair = tuple[Array, Array]
 
@@ -37,6 +26,17 @@ class QuasiNewton:
     It stands in for the model's Hessian in finding masks, and as CG's preconditioner. So it may be
     out of date, and cannot make a result wrong. If it ``rescales``, P says nothing of H's size.
     """
+
+    #: The relative eigenvalue of their Gram matrix below which steps count as dependent.
+    independent_steps = 1e-8
+    #: Less curvature than this share of the metric's is not taken up.
+    least_curvature = 1e-6
+    #: Instead B's own curvature there falls by this factor, as in Powell's damping.
+    damping = 0.2
+    #: The least |log| of the ratio to the metric for which a direction is kept.
+    worth_keeping = 0.03
+    #: Eigenvalues lie together if their mean square is within this factor of their squared mean.
+    cluster = 1.5
 
     def __init__(
         self, metric: Metric, rank: int, rescales: bool, known: LowRank, regularisation: float
@@ -113,17 +113,17 @@ class QuasiNewton:
             vectors = [self._vectors, np.vstack([*steps, metric.solve(new[count:], metric.free)])]
         pairs.clear()
         gram = self._gram(vectors, images)
-        basis = orthonormalising(gram, INDEPENDENT_VECTORS)
+        basis = orthonormalising(gram)
         old, s, y = np.split(basis @ gram, np.cumsum([len(self._values), count]), axis=1)
 
         # Combinations of the steps that are orthonormal in P, and orthogonal in H.
         own = slice(len(self._values), len(self._values) + count)
-        mix = orthonormalising(gram[own, own], INDEPENDENT_STEPS)
+        mix = orthonormalising(gram[own, own], self.independent_steps)
         curvatures, rotation = np.linalg.eigh(_symmetric(mix @ gram[own, own.stop :] @ mix.T))
         s, y = s @ mix.T @ rotation, y @ mix.T @ rotation
-        is_useful = curvatures > LEAST_CURVATURE * self._level
+        is_useful = curvatures > self.least_curvature * self._level
         # Elsewhere B stays definite, but the next step there is longer.
-        y = np.where(is_useful, y, DAMPING * self._in_basis(old) @ s)
+        y = np.where(is_useful, y, self.damping * self._in_basis(old) @ s)
         if self._rescales and is_useful.sum() >= 3:  # c follows the curvatures that are left
             self._level = math.sqrt(self._level * curvatures[is_useful][0])
 
@@ -142,13 +142,13 @@ class QuasiNewton:
             space.products(self._images, rough) @ self._images, metric.free
         )
         size = space.dot(probe, metric.apply(probe))
-        if size <= INDEPENDENT_STEPS * space.dot(rough, metric.apply(rough)):
+        if size <= self.independent_steps * space.dot(rough, metric.apply(rough)):
             return
         action = hessian(probe)
         mean = space.dot(probe, action) / size
         square = space.dot(action, metric.solve(action, metric.free)) / size
         # A few large eigenvalues, or negative ones, would spoil the mean. They show in the square.
-        if mean > LEAST_CURVATURE and square < CLUSTER * mean**2:
+        if mean > self.least_curvature and square < self.cluster * mean**2:
             self._level, self._masked = mean, None
 
     def lighten(self, share: float) -> None:
@@ -165,7 +165,7 @@ class QuasiNewton:
             images = [self._images * self._metric.free]
             vectors = [self._metric.solve(images[0], self._metric.free)]
             gram = self._gram(vectors, images)
-            basis = orthonormalising(gram, INDEPENDENT_VECTORS)
+            basis = orthonormalising(gram)
             least = min(self._values.min(), self._level)
             self._keep(self._in_basis(basis @ gram), basis, vectors, images, least)
 
@@ -189,10 +189,10 @@ class QuasiNewton:
     ) -> None:
         """Of B, which is ``small`` in ``basis``, keep the eigenpairs that differ most from c."""
         values, rotation = np.linalg.eigh(_symmetric(small))
-        values = np.maximum(values, max(least, LEAST_CURVATURE * self._level))
+        values = np.maximum(values, max(least, self.least_curvature * self._level))
         distances = np.abs(np.log(values / self._level))
         order = np.argsort(-distances)[: self.rank]
-        order = order[distances[order] > WORTH_KEEPING]
+        order = order[distances[order] > self.worth_keeping]
         mix = rotation.T[order] @ basis
         self._values, self._masked = values[order], None
         self._vectors = _combined(mix, vectors) if vectors else None
@@ -222,7 +222,7 @@ def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def orthonormalising(gram: Array, least: float) -> Array:
+def orthonormalising(gram: Array, least: float = 1e-12) -> Array:
     """Rows that combine vectors with this Gram matrix into an orthonormal basis of their span."""
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(_symmetric(gram) * scale * scale[:, None])

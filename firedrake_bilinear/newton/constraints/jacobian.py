@@ -10,12 +10,12 @@ from firedrake_bilinear.arrays import Array, Mask
 
 from .lagrangian import Lagrangian
 
-#: Rows that differ by less than this are the same.
-SAME_ROWS = 1e-11
-
 
 class Jacobian:
     """A at one point. A row costs an adjoint sweep, so it is fetched on demand and then kept."""
+
+    #: Rows that differ by less than this are the same.
+    same_rows = 1e-11
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self.lagrangian, self.limits = lagrangian, lagrangian.limits
@@ -30,7 +30,7 @@ class Jacobian:
         if len(self.rows) > 1:
             weights = self.known * (2 + self.limits.space.noise())
             fresh, kept = self.lagrangian.transposed(weights), self.transposed(weights)
-            if self.space.norm(fresh - kept) <= SAME_ROWS * self.space.norm(fresh):
+            if self.space.norm(fresh - kept) <= self.same_rows * self.space.norm(fresh):
                 return self
         return Jacobian(self.lagrangian)
 

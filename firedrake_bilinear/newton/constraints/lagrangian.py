@@ -12,7 +12,7 @@ from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.external import ExternalConstraint
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.newton.objective import DIFFERENCE_STEP, Objective
+from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.tape import Functional
 
 from .limits import Limits
@@ -79,7 +79,9 @@ class Lagrangian(Objective):
         penalties = penalties if self.limits.has_fields else None
         if found := self._exact(direction, penalties):
             return found[0] + self._external_curvature(direction), found[1]
-        action, slopes = np.split(self._difference(direction, DIFFERENCE_STEP), [self.space.size])
+        action, slopes = np.split(
+            self._difference(direction, self.difference_step), [self.space.size]
+        )
         slopes = np.where(self.limits.is_number, 0.0, slopes)
         if penalties is not None:
             action = action + self.transposed(penalties * slopes)
@@ -150,6 +152,6 @@ class Lagrangian(Objective):
         return self._slope(
             lambda u: self._gradient_from(weights @ (self._rows_at(u) - rows)),
             v,
-            DIFFERENCE_STEP,
+            self.difference_step,
             0 * v,
         )

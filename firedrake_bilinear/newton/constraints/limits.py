@@ -10,11 +10,8 @@ from numpy.typing import NDArray
 
 from firedrake_bilinear.arrays import Array, Mask, is_real
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.newton.tolerance import ORDER_ONE
+from firedrake_bilinear.newton.tolerance import Tolerance
 from firedrake_bilinear.ranks import Team
-
-#: The relative error of a computed constraint, below which no violation is asked for.
-ROUNDING = 1e-12
 
 
 class Limits:
@@ -24,6 +21,9 @@ class Limits:
     a name. The entries of one ``group`` have the same scale, as a state has at each step of a time
     loop. ``is_unreached`` marks the quantities that no control changes.
     """
+
+    #: The relative error of a computed constraint, below which no violation is asked for.
+    rounding = 1e-12
 
     def __init__(
         self,
@@ -54,8 +54,9 @@ class Limits:
         nearest = np.where(values - self.lower < self.upper - values, self.lower, self.upper)
         return np.where(self.is_limited, nearest, 0.0)
 
-    def allowed_violations(self, values: Array, terms: Array, tolerance: float) -> Array:
+    def allowed_violations(self, values: Array, terms: Array, rule: Tolerance) -> Array:
         """An entry is as large as its value, its limit, or the ``terms`` that cancel in it."""
+        tolerance = rule.absolute
         own = np.maximum.reduce([np.abs(values), np.abs(self.nearest(values)), terms])
         held = np.abs(np.clip(values, self.lower, self.upper))
         sizes = np.maximum.reduce([np.abs(values), held, terms]) * self.is_limited
@@ -64,10 +65,10 @@ class Limits:
         # The rounding of a solve is that of its largest entry, and may reach the smallest.
         whole = self.space.spread_fields(self.space.max_by_field(sizes))
         rounding = np.minimum(
-            ROUNDING * field + 4 * np.spacing(whole), tolerance * np.maximum(own, 1)
+            self.rounding * field + 4 * np.spacing(whole), tolerance * np.maximum(own, 1)
         )
         return np.maximum.reduce(
-            [tolerance * np.minimum(size / ORDER_ONE[0], 1.0), ROUNDING * size, rounding]
+            [tolerance * np.minimum(size / rule.order_one[0], 1.0), self.rounding * size, rounding]
         )
 
     def count(self, mask: Mask) -> int:

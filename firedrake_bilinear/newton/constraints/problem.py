@@ -11,18 +11,13 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.metric.base import Metric
-from firedrake_bilinear.newton.bounds.quasi_newton import INDEPENDENT_VECTORS, orthonormalising
+from firedrake_bilinear.newton.bounds.quasi_newton import orthonormalising
 from firedrake_bilinear.newton.problem import BoundedProblem
 from firedrake_bilinear.newton.state import Dual, Evaluation, Linearisation, Point, State
-from firedrake_bilinear.newton.tolerance import SHARE_OF_LARGEST, TIGHTEST_RATIO, Tolerance
+from firedrake_bilinear.newton.tolerance import Tolerance
 
 from .jacobian import Jacobian
 from .lagrangian import Lagrangian
-
-#: The linearised constraints are met to this share of their tolerance, and no further.
-SHARE_OF_TOLERANCE = 0.1
-#: The vectors that a dense row of the Jacobian takes while it is worked on.
-VECTORS_PER_ROW = 4
 
 
 class ConstrainedProblem:
@@ -30,6 +25,11 @@ class ConstrainedProblem:
 
     The constraints' Jacobian may take ``memory`` MiB on each rank.
     """
+
+    #: The linearised constraints are met to this share of their tolerance, and no further.
+    share_of_tolerance = 0.1
+    #: The vectors that a dense row of the Jacobian takes while it is worked on.
+    vectors_per_row = 4
 
     def __init__(
         self,
@@ -43,9 +43,9 @@ class ConstrainedProblem:
         self.metric, self.residual_metric = metric, residual_metric
         self._bounded = BoundedProblem(objective, metric, residual_metric, tolerance)
         size = self.limits.comm.allreduce(self.space.size, MPI.MAX)
-        self.memory = memory
+        self.memory, self._tolerance = memory, tolerance
         #: The dense rows that fit, besides those of the numbers.
-        self.capacity = int(memory * 2**20 / (8 * VECTORS_PER_ROW * size))
+        self.capacity = int(memory * 2**20 / (8 * self.vectors_per_row * size))
 
     def has_room(self, entries: Mask) -> bool:
         return self.limits.count(entries & ~self.limits.is_number) <= self.capacity
@@ -90,7 +90,7 @@ class ConstrainedProblem:
         limits, tolerances = self.limits, point.dual.tolerances
         is_near = abs(point.constraints - limits.nearest(point.constraints)) <= tolerances
         is_felt = is_near | (point.dual.multipliers != 0)
-        unmet = SHARE_OF_TOLERANCE * limits.norms(tolerances * is_felt * limits.is_limited)
+        unmet = self.share_of_tolerance * limits.norms(tolerances * is_felt * limits.is_limited)
         return self._bounded.rounding(point, state) + float(unmet @ state.merit_penalties)
 
     def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array] | None:
@@ -102,7 +102,7 @@ class ConstrainedProblem:
         normals = jacobian.rows * nodes
         for _ in range(2 if len(normals) else 0):
             gram = space.products(normals, normals)
-            normals = orthonormalising(gram, INDEPENDENT_VECTORS) @ normals
+            normals = orthonormalising(gram) @ normals
         return lambda v: v * nodes - space.products(normals, v) @ normals
 
     def has_degenerate_constraints(self, point: Point) -> bool:
@@ -136,12 +136,11 @@ class ConstrainedProblem:
     def _with_dual(self, point: Point, linearisation: Linearisation) -> Point:
         """The residual includes the constraints' own, in units of their tolerances."""
         limits, values, multipliers = self.limits, self.objective.values, self.objective.multipliers
-        given = self._bounded.tolerance.absolute
-        allowed = limits.allowed_violations(values, linearisation.terms, given)
+        allowed = limits.allowed_violations(values, linearisation.terms, self._tolerance)
         violation = limits.violation(values)
         is_feasible = limits.max(violation / allowed) <= 1
         # If the control and J are zero, they give the tolerance no size.
-        tolerance = point.tolerance or TIGHTEST_RATIO * (point.residual or 1.0)
+        tolerance = point.tolerance or self._tolerance.tightest_ratio * (point.residual or 1.0)
         own = self.complementarity(values, multipliers, linearisation.schur)
         return replace(
             point,
@@ -156,7 +155,8 @@ class ConstrainedProblem:
         """At the latest point, from one smooth combination of the rows of each group."""
         objective, limits, space = self.objective, self.limits, self.space
         values, metric = objective.values * limits.is_limited, self.residual_metric
-        size = np.maximum(abs(point.control), SHARE_OF_LARGEST * space.spread_fields(point.sizes))
+        least = self._tolerance.share_of_largest
+        size = np.maximum(abs(point.control), least * space.spread_fields(point.sizes))
         jacobian.fetch(limits.is_number)
         # Equal weights may cancel, as they do in a slope or in a deviation from the mean.
         weights = np.where(limits.is_number, 1.0, 1 + limits.space.wave(0))
@@ -173,7 +173,7 @@ class ConstrainedProblem:
             terms[group] = space.dot(np.abs(normal), size) / totals[group]
 
         typical = np.maximum(limits.largest(values), terms)[limits.group]
-        is_small = np.abs(limits.nearest(values)) < SHARE_OF_LARGEST * typical
+        is_small = np.abs(limits.nearest(values)) < least * typical
         each = terms[limits.group]
         if limits.any(is_small & limits.is_limited & ~limits.is_number):
             # Such a limit says nothing of the entry's size.

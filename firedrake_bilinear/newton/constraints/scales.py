@@ -6,15 +6,15 @@ import numpy as np
 
 from firedrake_bilinear.newton.state import Point
 
-from .infeasibility import Farkas
+from .farkas import Farkas
 from .problem import ConstrainedProblem
-
-#: Of the multiplier that would remove a violation if H were the metric, an elastic one's least.
-LEAST_SHARE = 0.01
 
 
 class Scales:
     """``level`` is the multiple of the metric that stands in for the model's Hessian."""
+
+    #: Of the multiplier that would remove a violation if H were the metric, an elastic one's least.
+    least_share = 0.01
 
     def __init__(self, problem: ConstrainedProblem, point: Point, level: float) -> None:
         assert point.dual
@@ -42,4 +42,4 @@ class Scales:
         #: The multiplier that could balance J's gradient.
         self.balancing = self.resistance / np.where(reach > 0, reach, own)
         #: The least multiplier of an elastic constraint.
-        self.elastic = np.maximum(self.balancing, LEAST_SHARE * self.violations / self.schur)
+        self.elastic = np.maximum(self.balancing, self.least_share * self.violations / self.schur)

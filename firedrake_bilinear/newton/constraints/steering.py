@@ -15,40 +15,42 @@ from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.metric.obstacle import ObstacleProblem
 from firedrake_bilinear.newton.state import Point, State, Step
 
-from .infeasibility import Farkas
-from .problem import SHARE_OF_TOLERANCE, ConstrainedProblem
+from .farkas import Farkas
+from .problem import ConstrainedProblem
 from .qp.augmented_model import AugmentedModel
 from .scales import Scales
 
-#: Of the subproblem. A Newton step within it gets a share of that, down to the last number.
-LOOSEST_FORCING, INNER_SHARE, TIGHTEST_INNER = 0.1, 0.1, 1e-6
-MAX_ROUNDS, MAX_NEWTON_STEPS = 25, 8
-
-# The penalty ρ, times the scale of the Schur complement
-
-#: It starts where CG can bear it, and ends where rounding tells.
-FIRST_PENALTY, LARGEST_PENALTY = 100.0, 1e11
-#: Known rows cost CG nothing, so theirs is ahead by this factor, and more near the end.
-WITH_ROWS = 1e4
-#: Its factor from one round to the next, and π's from one elastic step to the next.
-GROWTH = 10.0
-#: The next subproblem starts this much lower.
-RELAXATION = 100.0
-
-# The merit function's π
-
-#: Over the norm of the multipliers.
-MARGIN = 1.5
-#: Its least share of the multiplier that could balance J, so that no step violates for free.
-LEAST_SHARE = 0.1
-#: A step must remove this share of the violation, and keep that share of the gain from it.
-PROGRESS = 0.1
-#: Once the constraints outweigh J by this factor, a larger π would give the same step.
-DOMINANCE = 100.0
-MAX_RAISES = 8
-
 
 class Steering:
+    #: A Newton step gets this share of the subproblem's forcing term, down to the second number.
+    inner_share, tightest_inner = 0.1, 1e-6
+    #: Its forcing term on a model that is not convex.
+    rough = 0.1
+    max_rounds, max_newton_steps = 25, 8
+
+    # The penalty ρ, times the scale of the Schur complement
+
+    #: It starts where CG can bear it, and ends where rounding tells.
+    first_penalty, largest_penalty = 100.0, 1e11
+    #: Known rows cost CG nothing, so theirs is ahead by this factor, and more near the end.
+    with_rows = 1e4
+    #: Its factor from one round to the next, and π's from one elastic step to the next.
+    growth = 10.0
+    #: The next subproblem starts this much lower.
+    relaxation = 100.0
+
+    # The merit function's π
+
+    #: Over the norm of the multipliers.
+    margin = 1.5
+    #: Its least share of the multiplier that could balance J, so that no step violates for free.
+    least_share = 0.1
+    #: A step must remove this share of the violation, and keep that share of the gain from it.
+    progress = 0.1
+    #: Once the constraints outweigh J by this factor, a larger π would give the same step.
+    dominance = 100.0
+    max_raises = 8
+
     def __init__(
         self,
         problem: ConstrainedProblem,
@@ -61,12 +63,14 @@ class Steering:
         self._problem, self._limits, self._dual = problem, problem.limits, point.dual
         self._point, self._state, self._model, self._scales = point, state, model, scales
         # Steps too small for J to tell, which do not end the run, may need a larger ρ.
-        factor = GROWTH if state.noisy_trials else 1 / RELAXATION
-        self.penalty = float(np.clip(factor * state.penalty, FIRST_PENALTY, LARGEST_PENALTY))
+        factor = self.growth if state.noisy_trials else 1 / self.relaxation
+        self.penalty = float(
+            np.clip(factor * state.penalty, self.first_penalty, self.largest_penalty)
+        )
         self._schur = scales.schur
         if state.actions and not state.penalty:
             # Elastic multipliers dwarf J, and so does their part of the Hessian.
-            pulls = FIRST_PENALTY * WITH_ROWS * scales.violations
+            pulls = self.first_penalty * self.with_rows * scales.violations
             with np.errstate(all="ignore"):
                 give = pulls / self._limits.norms(self._dual.multipliers)
             self._schur = np.where(pulls > 0, np.minimum(scales.schur, give), scales.schur)
@@ -86,16 +90,16 @@ class Steering:
             scales.violations > 0
         )
         self.elastic = penalties * (limits.norms(model.end.multipliers) > penalties)
-        for _ in range(MAX_RAISES):
+        for _ in range(self.max_raises):
             if not (self.elastic.any() and self._hold(forcing)):
                 self.elastic = penalties
                 self._hold(forcing)
             progress = self.elastic @ (before - self._violations())
-            wanted = PROGRESS * self.elastic @ before
-            is_enough = progress >= wanted and self.step()[0].predicted < -PROGRESS * progress
+            wanted = self.progress * self.elastic @ before
+            is_enough = progress >= wanted and self.step()[0].predicted < -self.progress * progress
             if is_enough or model.is_unbounded or self._is_dominant():
                 return
-            penalties, self.elastic = GROWTH * penalties, GROWTH * self.elastic
+            penalties, self.elastic = self.growth * penalties, self.growth * self.elastic
 
     def step(self) -> tuple[Step, Array]:
         """The model's step so far, and the π for which it lowers the merit function."""
@@ -107,13 +111,15 @@ class Steering:
         change = slope + space.dot(s, end.gradient - point.gradient) / 2
 
         # iii. π covers the multipliers, and the fall in the violation outweighs any rise in J.
-        needed = np.maximum(MARGIN * limits.norms(y), LEAST_SHARE * self._scales.balancing)
+        needed = np.maximum(
+            self.margin * limits.norms(y), self.least_share * self._scales.balancing
+        )
         old = np.array(state.merit_penalties)
         kept = np.where(old > state.penalty_damping * needed, (needed + old) / 2, old)
         penalties = np.where(self.elastic > 0, self.elastic, np.maximum(needed, kept))
         decrease = float(penalties @ (limits.norms(self._dual.violations) - self._violations()))
-        if 0 < decrease < MARGIN * change and not self.elastic.any():
-            penalties, decrease = penalties * MARGIN * change / decrease, MARGIN * change
+        if 0 < decrease < self.margin * change and not self.elastic.any():
+            penalties, decrease = penalties * self.margin * change / decrease, self.margin * change
 
         predicted = change - decrease - state.regularisation * space.dot(s, metric.apply(s)) / 2
         step = Step(
@@ -121,7 +127,7 @@ class Steering:
             predicted=predicted,
             slope=slope - decrease,
             is_convex=model.is_convex,
-            curvature=model.least_curvature,
+            deficit=model.deficit,
             multipliers=y,
             actions=model.actions,
         )
@@ -130,7 +136,7 @@ class Steering:
     def _hold(self, forcing: float) -> bool:
         """The method of multipliers. Return false if the constraints are out of reach."""
         model, goal, previous = self._model, forcing * self._point.residual, math.inf
-        for _ in range(MAX_ROUNDS):
+        for _ in range(self.max_rounds):
             self._minimise(forcing, goal)
             if model.is_unbounded:
                 break
@@ -138,22 +144,24 @@ class Steering:
                 return False
             if self._is_feasible(goal):
                 break
-            if (left := self._residual()) > previous / 2 and self.penalty == LARGEST_PENALTY:
+            if (left := self._residual()) > previous / 2 and self.penalty == self.largest_penalty:
                 return not self._is_far().any()
             model.penalty, previous = replace(model.penalty, estimates=model.end.multipliers), left
-            growth = GROWTH**2 if model.kkt.saddle_point else GROWTH
-            self.penalty = min(growth * self.penalty, LARGEST_PENALTY)
+            growth = self.growth**2 if model.kkt.saddle_point else self.growth
+            self.penalty = min(growth * self.penalty, self.largest_penalty)
         return True
 
     def _minimise(self, forcing: float, goal: float) -> None:
         model, scales, group = self._model, self._scales, self._limits.group
         is_elastic = self.elastic[group] > 0
-        ahead = np.clip(1 / forcing, WITH_ROWS, RELAXATION * WITH_ROWS)
+        ahead = np.clip(1 / forcing, self.with_rows, self.relaxation * self.with_rows)
         # The quadratic that touches π ‖violation‖ at the iterate, and lies above it elsewhere.
         elastic = (self.elastic / np.where(scales.violations > 0, scales.violations, 1.0))[group]
-        for _ in range(MAX_NEWTON_STEPS):
+        for _ in range(self.max_newton_steps):
             model.cover()
-            held = np.minimum(self.penalty * np.where(model.kkt.known, ahead, 1), LARGEST_PENALTY)
+            held = np.minimum(
+                self.penalty * np.where(model.kkt.known, ahead, 1), self.largest_penalty
+            )
             model.penalty = replace(
                 model.penalty,
                 estimates=model.penalty.estimates * ~is_elastic,
@@ -161,8 +169,8 @@ class Steering:
                     is_elastic, elastic, held * model.kkt.softening / self._schur[group]
                 ),
             )
-            inner = max(INNER_SHARE * forcing, TIGHTEST_INNER)
-            is_settled = model.newton_step(inner if model.is_definite else LOOSEST_FORCING)
+            inner = max(self.inner_share * forcing, self.tightest_inner)
+            is_settled = model.newton_step(inner if model.is_definite else self.rough)
             # Only the last round needs to be accurate, and none on a model that is not convex.
             if model.is_unbounded or (
                 is_settled
@@ -189,14 +197,16 @@ class Steering:
 
     def _is_feasible(self, goal: float) -> bool:
         """A violation that is small beside the residual may still outweigh the whole gain."""
-        if (left := self._residual()) <= 2 * SHARE_OF_TOLERANCE * self._point.tolerance:
+        if (
+            left := self._residual()
+        ) <= 2 * self._problem.share_of_tolerance * self._point.tolerance:
             return True
         return left <= goal and not self._is_far().any() and self.step()[0].predicted < 0
 
     def _is_far(self) -> Mask:
         """For each group that is held, whether the step leaves much of its violation."""
         before = self._scales.violations * (self.elastic == 0)
-        return (self._violations() > PROGRESS * before) & (before > 0)
+        return (self._violations() > self.progress * before) & (before > 0)
 
     def _is_stationary(self, goal: float) -> bool:
         problem, model, x = self._problem, self._model, self._model.end.x
@@ -212,13 +222,13 @@ class Steering:
             return False
         y, norms = model.end.multipliers * is_held[self._limits.group], self._limits.norms
         # Multipliers that still grow with so large a ρ have a violation that no longer falls.
-        is_growing = norms(y) > GROWTH / 2 * norms(model.penalty.estimates)
-        if self.penalty >= WITH_ROWS and np.any(is_growing & self._is_far()):
+        is_growing = norms(y) > self.growth / 2 * norms(model.penalty.estimates)
+        if self.penalty >= self.with_rows and np.any(is_growing & self._is_far()):
             return True
         return Farkas(self._problem, self._point, y).excludes(model.box, model.end.x)
 
     def _is_dominant(self) -> bool:
         """Whether J no longer has a say in the step, or the violation can fall no further."""
         scales, pull = self._scales, Farkas(self._problem, self._point, self._model.end.multipliers)
-        is_stronger = pull.decrease(scales.size) > DOMINANCE * scales.resistance
+        is_stronger = pull.decrease(scales.size) > self.dominance * scales.resistance
         return is_stronger or pull.is_stationary(scales.size)

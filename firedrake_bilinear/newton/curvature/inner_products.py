@@ -18,9 +18,6 @@ from firedrake_bilinear.newton.objective import Objective
 
 from .metric_search import RoughProbe, definite
 
-#: The mass that is added at first, in case a form has none.
-LEAST_MASS = 1e-12
-
 
 class Sizes(NamedTuple):
     scales: list[float]  # of each control's inner product
@@ -30,6 +27,9 @@ class Sizes(NamedTuple):
 
 class InnerProducts:
     """The ``blocks`` as they are, on the mesh as it stands. Other controls get their mass."""
+
+    #: The mass that is added at first, in case a form has none.
+    least_mass = 1e-12
 
     def __init__(
         self, objective: Objective, blocks: Sequence[GivenBlock], description: str
@@ -44,7 +44,7 @@ class InnerProducts:
         """
         owners = np.array([field.control for field in self._space.fields])
         build = partial(self._build, np.ones(len(self._space.spaces)), np.zeros(len(owners)))
-        plain = definite(build, np.full(len(owners), LEAST_MASS))
+        plain = definite(build, np.full(len(owners), self.least_mass))
         ratios, curvatures = self._along_gradient_step(plain)
         plain.release()
         scales = np.array([ratios[owners == i].max() for i in range(len(self._space.spaces))])
@@ -72,6 +72,8 @@ class InnerProducts:
         others[[block.control for block in self._blocks]] = 0
         masses = space.mass * (space.spread(others.tolist()) - space.spread_fields(own))
         rows = on_the_diagonal(sparse.diags_array(masses, format="csr"), space.comm)
+        if not functional.moves_mesh:
+            return sum((scales[b.control] * b.rows for b in self._blocks), rows)
         functional.move_meshes()
         try:
             return sum((scales[b.control] * assembled_again(b, space) for b in self._blocks), rows)

@@ -23,14 +23,14 @@ MASS_PROBES = 3
 LEAST_SHARE, MORE_MASS, MAX_RAISES = 1e-2, 10.0, 12
 #: Relative to R, curvature below this is rounding.
 NONE = 1e-12
-#: The share of a term's curvature that H must show.
-BORNE_OUT = 0.5
-
 Pairs = list[tuple[Array, Array]]
 
 
 class RoughProbe:
     """A vector with no structure, on which H is little more than its regulariser."""
+
+    #: The share of a term's curvature that H must show.
+    borne_out = 0.5
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self._space = objective, (space := objective.space)
@@ -59,11 +59,20 @@ class RoughProbe:
     def through(self, apply: Callable[[Array], Array]) -> Array:
         return apply(self._vector)
 
+    def ratios(self, apply: Callable[[Array], Array]) -> list[float]:
+        """For each control, the curvature of H over that of the operator ``apply``."""
+        owners = [field.control for field in self._space.fields]
+        ours, theirs = (
+            np.bincount(owners, self.curvatures(image))
+            for image in (self.image, self.through(apply))
+        )
+        return [abs(a) / b if a and b > 0 else 1.0 for a, b in zip(ours, theirs, strict=True)]
+
     def bears_out(self, certain: Array, whole: Array) -> bool:
         """Whether H has what the image ``whole`` adds to ``certain``, and that is worth having."""
         known, added = self.curvatures(certain), self.curvatures(whole - certain)
-        counts = added > BORNE_OUT * abs(known)
-        is_found = self.curvatures(self.image) - known > BORNE_OUT * added
+        counts = added > self.borne_out * abs(known)
+        is_found = self.curvatures(self.image) - known > self.borne_out * added
         return bool(counts.any() and is_found[counts].all())
 
 
@@ -137,13 +146,3 @@ def definite(build: Callable[[list[float]], Metric], sigma: Array) -> Metric:
             return build(sigma.tolist())
         sigma = MORE_MASS * sigma
     raise Indefinite
-
-
-def rough_ratios(objective: Objective, apply: Callable[[Array], Array]) -> list[float]:
-    """For each control, H over the operator ``apply`` along a rough vector, which scales that."""
-    probe, owners = RoughProbe(objective), [field.control for field in objective.space.fields]
-    ours, theirs = (
-        np.bincount(owners, probe.curvatures(image))
-        for image in (probe.image, probe.through(apply))
-    )
-    return [abs(a) / b if a and b > 0 else 1.0 for a, b in zip(ours, theirs, strict=True)]

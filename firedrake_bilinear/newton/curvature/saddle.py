@@ -7,6 +7,7 @@ curvature along it.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -20,13 +21,6 @@ from firedrake_bilinear.newton.state import Iterate, Point, Status, Step, Verdic
 from firedrake_bilinear.newton.tolerance import within_tolerance
 
 from .spectrum import smallest_eigenpair
-
-#: In one search for negative curvature, and the searches, each with fewer nodes than the last.
-MAX_ACTIONS, MAX_SEARCHES = 20, 3
-#: The lengths of the trial steps, relative to the control. One that is zero may have any units.
-LENGTHS = (0.1, 1e-3, 10, 1e-5, 1e3, 1e-7)
-#: The share of J by which one must lower it.
-RESOLVED = 1e-11
 
 
 class Nodes(NamedTuple):
@@ -51,69 +45,77 @@ def split_nodes(problem: Problem, point: Point) -> Nodes:
     return Nodes(inactive, ~inactive & (below.value != above.value), threshold)
 
 
-def second_order_rule(
-    problem: Problem, now: Iterate, previous: Point | None
-) -> Verdict | Step | None:
-    """The default stopping rule, or a step that leaves a saddle."""
-    point, state = now.point, now.state
-    is_new = state.saddle_cost is None or point.cost < state.saddle_cost - problem.rounding(
-        point, state
-    )
-    is_due = point.residual <= point.tolerance and is_new
-    return (is_due and _way_down(problem, point)) or within_tolerance(now, previous)
+@dataclass(frozen=True)
+class SecondOrderRule:
+    """The default stopping rule. At a saddle it gives the step that leaves it."""
 
+    problem: Problem
 
-def _way_down(problem: Problem, point: Point) -> Step | None:
-    space, box, u = problem.space, problem.objective.box, point.control
-    inactive, degenerate, threshold = split_nodes(problem, point)
-    if not (space.any(degenerate) or problem.has_degenerate_constraints(point)):
-        return None
-    nodes, nu = inactive | degenerate, problem.residual_metric.nu
-    if _negative_curvature(problem, nodes, lambda v: v * nodes) is None:  # which needs no rows of A
-        return None
-    # A degenerate node is free to move one way.
-    down, up = (box.prox(u - point.gradient / nu + s * threshold, nu) - u for s in (-2, 2))
-    may_fall, may_rise = inactive | (down < -threshold / 2), inactive | (up > threshold / 2)
+    #: In one search for negative curvature. Each search has fewer nodes than the last.
+    max_actions: int = 20
+    max_searches: int = 3
+    #: Of the trial steps, relative to the control. One that is zero may have any units.
+    lengths: tuple[float, ...] = (0.1, 1e-3, 10, 1e-5, 1e3, 1e-7)
+    #: The share of J by which one must lower it.
+    resolved: float = 1e-11
 
-    size = space.magnitude(u, box.upper - box.lower)
+    def __call__(self, now: Iterate, previous: Point | None) -> Verdict | Step | None:
+        problem, point, state = self.problem, now.point, now.state
+        is_new = state.saddle_cost is None or point.cost < state.saddle_cost - problem.rounding(
+            point, state
+        )
+        is_due = point.residual <= point.tolerance and is_new
+        return (is_due and self._way_down(point)) or within_tolerance(now, previous)
 
-    def within_cone(v: Array) -> Array:
-        return v * np.where(v > 0, may_rise, may_fall)
-
-    for _ in range(MAX_SEARCHES):
-        restrict = problem.critical_subspace(point, nodes)
-        if not restrict or (v := _negative_curvature(problem, nodes, restrict)) is None:
+    def _way_down(self, point: Point) -> Step | None:
+        problem, u = self.problem, point.control
+        space, box = problem.space, problem.objective.box
+        inactive, degenerate, threshold = split_nodes(problem, point)
+        if not (space.any(degenerate) or problem.has_degenerate_constraints(point)):
             return None
-        directions = sorted((within_cone(v), within_cone(-v)), key=space.norm, reverse=True)
-        moves = (within_cone(restrict(d)) for d in directions)
-        concave = [d for d in moves if space.dot(d, problem.objective.hessian(d)) < 0]
-        for length, d in product(LENGTHS, concave):
-            if step := _trial(problem, point, length / space.max(abs(d) / size) * d):
-                return step
-        nodes = inactive | (nodes & (directions[0] != 0))
-    return None
+        nodes, nu = inactive | degenerate, problem.residual_metric.nu
+        if self._negative_curvature(nodes, lambda v: v * nodes) is None:  # no rows of A
+            return None
+        # A degenerate node is free to move one way.
+        down, up = (box.prox(u - point.gradient / nu + s * threshold, nu) - u for s in (-2, 2))
+        may_fall, may_rise = inactive | (down < -threshold / 2), inactive | (up > threshold / 2)
 
+        size = space.magnitude(u, box.upper - box.lower)
 
-def _negative_curvature(
-    problem: Problem, nodes: Mask, restrict: Callable[[Array], Array]
-) -> Array | None:
-    problem.objective.functional.set_accuracy(hessian=1e-8)
-    precondition = partial(problem.metric.solve, nodes=nodes)
-    ritz = smallest_eigenpair(problem.objective, restrict, precondition, MAX_ACTIONS)
-    return ritz.vector if ritz and ritz.values[0] < -1e-12 * abs(ritz.values[-1]) else None
+        def within_cone(v: Array) -> Array:
+            return v * np.where(v > 0, may_rise, may_fall)
 
-
-def _trial(problem: Problem, point: Point, d: Array) -> Step | None:
-    """The Lagrangian must fall, by more than its slope explains."""
-    u = point.control
-    x = problem.objective.box.project(u + d)
-    slope = problem.space.dot(point.gradient, x - u) + problem.metric.l1_change(u, x)
-    try:
-        change = problem.lagrangian_change(point, problem.evaluate(x))
-    except EvaluationError:
+        for _ in range(self.max_searches):
+            restrict = problem.critical_subspace(point, nodes)
+            if not restrict or (v := self._negative_curvature(nodes, restrict)) is None:
+                return None
+            directions = sorted((within_cone(v), within_cone(-v)), key=space.norm, reverse=True)
+            moves = (within_cone(restrict(d)) for d in directions)
+            concave = [d for d in moves if space.dot(d, problem.objective.hessian(d)) < 0]
+            for length, d in product(self.lengths, concave):
+                if step := self._trial(point, length / space.max(abs(d) / size) * d):
+                    return step
+            nodes = inactive | (nodes & (directions[0] != 0))
         return None
-    finally:
-        problem.objective.restore()
-    if not change < 2 * min(slope, 0) - RESOLVED * abs(point.cost):
-        return None
-    return Step(x, Status.ESCAPE, multipliers=point.dual.multipliers if point.dual else None)
+
+    def _negative_curvature(self, nodes: Mask, restrict: Callable[[Array], Array]) -> Array | None:
+        problem = self.problem
+        problem.objective.functional.set_accuracy(hessian=1e-8)
+        precondition = partial(problem.metric.solve, nodes=nodes)
+        ritz = smallest_eigenpair(problem.objective, restrict, precondition, self.max_actions)
+        return ritz.vector if ritz and ritz.values[0] < -1e-12 * abs(ritz.values[-1]) else None
+
+    def _trial(self, point: Point, d: Array) -> Step | None:
+        """The Lagrangian must fall, by more than its slope explains."""
+        problem, u = self.problem, point.control
+        x = problem.objective.box.project(u + d)
+        slope = problem.space.dot(point.gradient, x - u) + problem.metric.l1_change(u, x)
+        try:
+            change = problem.lagrangian_change(point, problem.evaluate(x))
+        except EvaluationError:
+            return None
+        finally:
+            problem.objective.restore()
+        if not change < 2 * min(slope, 0) - self.resolved * abs(point.cost):
+            return None
+        return Step(x, Status.ESCAPE, multipliers=point.dual.multipliers if point.dual else None)

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_bilinear.errors import EvaluationError
-from firedrake_bilinear.newton.iteration import Method, iterates
+from firedrake_bilinear.newton.iteration import Method, iterates, relative_step
 from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
 from firedrake_bilinear.solver.constraints import Constraints
 from firedrake_bilinear.solver.result import Record, Result, summarise
@@ -42,6 +42,7 @@ class Run:
         self._constraints, self._console, self._counted = constraints, console, counted
         self.objective, self.start = method.problem.objective, start.control
         self.iterations, self.was_stopped, self._is_over = 0, False, False
+        self.is_at_max_iterations = False
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
         self._best: Iterate | None = None  # kept only under a budget
@@ -114,6 +115,7 @@ class Run:
             if self.was_stopped:
                 return "the callback asked to stop"
             if count >= max_iterations:
+                self.is_at_max_iterations = iterate.verdict is None
                 break
         return (
             f"max_iterations ({max_iterations}) was reached at a residual of "
@@ -133,8 +135,7 @@ class Run:
         self.objective.restore()
         if best is not latest.point:
             self.objective.start_at(best.control, best.dual.multipliers if best.dual else None)
-            norm = self.objective.space.norm
-            step = norm(best.control - latest.point.control) / max(1, norm(best.control))
+            step = relative_step(self.method.problem, latest.point, best)
             self._add(replace(latest, point=best, step=step, actions=0))
 
     def _is_best(self, iterate: Iterate) -> bool:

@@ -6,58 +6,56 @@ piecewise quadratic, which is minimised by Newton steps on its active set, throu
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from firedrake_bilinear.arrays import Array, Mask
-from firedrake_bilinear.controls.box import Box
-from firedrake_bilinear.newton.bounds.subproblem import MANY_ACTIONS
-from firedrake_bilinear.newton.constraints.problem import SHARE_OF_TOLERANCE, ConstrainedProblem
+from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.state import Point, State
-from firedrake_bilinear.newton.trust_region import follows_curvature
+from firedrake_bilinear.newton.trust_region import TrustRegion
 
 from .convex import ConvexQP, Face, ModelPoint, Penalty
 from .kkt import KKTSystem
 from .model import ConstrainedModel
 from .rows import Rows
 
-#: The budget of a Newton step whose preconditioner lacks the rows.
-ACTIONS_WITHOUT_ROWS = 500
-
 
 class AugmentedModel:
     """``penalty`` has ρ and the estimates of the multipliers. ``schur`` is for each group."""
+
+    #: The limits on the budget of a Newton step, which is large if the preconditioner lacks rows.
+    least_actions, most_actions = 25, 500
 
     def __init__(
         self,
         problem: ConstrainedProblem,
         point: Point,
         state: State,
-        box: Box,
+        region: TrustRegion,
         kkt: KKTSystem,
         schur: Array,
         rows: Rows,
     ) -> None:
         assert point.dual
-        self._lagrangian, self._metric, self.box = problem.objective, problem.metric, box
+        self._lagrangian, self._metric = problem.objective, problem.metric
+        self.box = region.box(point.control, state.radius)
         self._limits, self._space, self.kkt = problem.limits, problem.space, kkt
         self._has_room = problem.has_room
         self._schur, self._rows, first = schur[self._limits.group], rows, point.dual.multipliers
         # So near its limit, an entry is on it. Its rounding would set dependent rows at odds.
         gaps = point.constraints - np.array([self._limits.upper, self._limits.lower])
-        share = np.where(point.dual.linearisation.terms > 0, SHARE_OF_TOLERANCE, 1.0)
+        share = np.where(point.dual.linearisation.terms > 0, problem.share_of_tolerance, 1.0)
         above, below = np.where(abs(gaps) > share * point.dual.tolerances, gaps, 0.0)
         self.penalty = Penalty(above, below, first, np.ones_like(first))
         self._origin = ModelPoint(point.control, point.gradient, np.zeros_like(first), first)
         #: The gradient there is the iterate's plus (H + λP) s.
         self.end = self._origin
-        self._sets = box.binding(point.control, point.gradient)
+        self._sets = self.box.binding(point.control, point.gradient)
         self.actions, self.actions_without_rows = 0, state.actions_without_rows
-        self._follows = follows_curvature(problem.objective, state.radius)
-        self.least_curvature = math.inf
+        self._follows = region.bears_negative_curvature(state.radius)
+        self.deficit = 0.0
         self.is_definite = self.is_convex = True
 
     @property
@@ -94,8 +92,8 @@ class AugmentedModel:
             learns=weights is None,
         )
         # Once CG has spent as much as the rows cost, it is time to look at them again.
-        rent = np.clip(limits.count(is_active), MANY_ACTIONS, ACTIONS_WITHOUT_ROWS)
-        budget = int(rent) if self._has_room(is_active) else ACTIONS_WITHOUT_ROWS
+        rent = np.clip(limits.count(is_active), self.least_actions, self.most_actions)
+        budget = int(rent) if self._has_room(is_active) else self.most_actions
         softening = kkt.softening
         target = model.minimise(forcing, budget, self._follows)
         kkt.softening = min(kkt.softening, softening)
@@ -104,7 +102,7 @@ class AugmentedModel:
         self.actions_without_rows += 0 if weights is None else model.actions
         self.is_definite &= model.is_definite
         self.is_convex &= model.is_convex
-        self.least_curvature = min(self.least_curvature, model.least_curvature)
+        self.deficit = max(self.deficit, model.deficit)
         if not limits.any(is_unknown):
             self.end = target
             return True

@@ -17,16 +17,6 @@ from firedrake_bilinear.controls.space import NO_LIMIT
 
 from .convex import ConvexQP, Face
 
-MAX_ITERATIONS = 60
-#: A step covers at most this share of the way to the boundary.
-TO_BOUNDARY = 0.995
-#: A shorter one shows that the start was too near it, which is mended so many times.
-JAMMED, MAX_LIFTS = 0.02, 2
-#: The active set is worth a try once a step changes no more than this share of it.
-STEADY = 0.02
-#: The relative complementarity at which rounding has the last word.
-SMALLEST_GAP = 1e-20
-
 _SIGNS = np.array([[1.0], [-1.0]])
 
 
@@ -38,6 +28,16 @@ class _Direction(NamedTuple):
 
 
 class InteriorPoint:
+    max_iterations = 60
+    #: A step covers at most this share of the way to the boundary.
+    to_boundary = 0.995
+    #: A shorter one shows that the start was too near it, which is mended so many times.
+    jammed, max_lifts = 0.02, 2
+    #: The active set is worth a try once a step changes no more than this share of it.
+    steady = 0.02
+    #: The relative complementarity at which rounding has the last word.
+    smallest_gap = 1e-20
+
     def __init__(self, qp: ConvexQP) -> None:
         self._qp, self._space, self._limits = qp, qp.kkt.space, qp.kkt.limits
         box, penalty, x = qp.box, qp.penalty, qp.at.x
@@ -65,21 +65,30 @@ class InteriorPoint:
         first, left = self._mean(self._slacks * self._duals), 1.0
         lifts = 0
         is_active = tried = self._has & (self._stiffness * self._slacks < self._duals)
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(self.max_iterations):
             slacks, duals, before = self._slacks, self._duals, is_active
             if not (length := self._step()):
                 break
             left *= 1 - length
-            if length < JAMMED and left > SMALLEST_GAP**0.5 and (lifts := lifts + 1) <= MAX_LIFTS:
+            if (
+                length < self.jammed
+                and left > self.smallest_gap**0.5
+                and (lifts := lifts + 1) <= self.max_lifts
+            ):
                 self._lift()
                 first, left = self._mean(self._slacks * self._duals), 1.0
                 continue
             # Tapia's indicator: of a slack and its multiplier, the one that vanishes falls faster.
             is_active = self._has & (self._slacks * duals < self._duals * slacks)
-            if max(left, self._mean(self._slacks * self._duals) / first) < SMALLEST_GAP:
+            if max(left, self._mean(self._slacks * self._duals) / first) < self.smallest_gap:
                 break
-            is_steady = self._count(is_active != before) <= STEADY * self._count(is_active)
-            if is_steady and length > 0.5 and left < STEADY and self._count(is_active != tried):
+            is_steady = self._count(is_active != before) <= self.steady * self._count(is_active)
+            if (
+                is_steady
+                and length > 0.5
+                and left < self.steady
+                and self._count(is_active != tried)
+            ):
                 yield self._face(tried := is_active)
         yield self._face(is_active)
 
@@ -102,7 +111,7 @@ class InteriorPoint:
         self._slacks = np.maximum(self._slacks, abs(self._slacks + newton.slacks))
         self._duals = np.maximum(self._duals, abs(self._duals + newton.duals))
         # No product may be far below the others.
-        least = STEADY * self._mean(self._slacks * self._duals)
+        least = self.steady * self._mean(self._slacks * self._duals)
         self._duals = self._has * np.maximum(self._duals, least / self._slacks)
 
     def _step(self) -> float:
@@ -117,7 +126,7 @@ class InteriorPoint:
         step = self._direction(gap * (reached / gap) ** 3 - length * affine.slacks * affine.duals)
         if not np.isfinite(self._sum(step.v)):
             return 0.0
-        length = min(TO_BOUNDARY * self._room(step), 1.0)
+        length = min(self.to_boundary * self._room(step), 1.0)
         self._v, self.y = self._v + length * step.v, self.y + length * step.y
         self._slacks, self._duals = slacks + length * step.slacks, duals + length * step.duals
         return length

@@ -15,18 +15,21 @@ from firedrake.petsc import PETSc
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.metric.base import Metric
-from firedrake_bilinear.newton.bounds.active_set import FLAT, REDUCTION_OUTSIDE
 from firedrake_bilinear.newton.bounds.quasi_newton import Pair
 
 from .convex import ConvexQP, Face, ModelPoint
-from .predictor import predict
-
-#: Where the model is linear, B falls by this factor from step to step, as far as the second.
-SOFTER, SOFTEST = 0.1, 1e-6
+from .predictor import Predictor
 
 
 class ConstrainedModel:
     """``qp`` has it at its first point. ``hessian`` gives H v, and that of any further penalty."""
+
+    #: Less curvature than this share of the metric's counts as none.
+    flat = 1e-10
+    #: CG that has left the feasible set stops once its residual has fallen by this factor.
+    reduction_outside = 0.1
+    #: Where the model is linear, B falls by this factor from step to step, as far as the second.
+    softer, softest = 0.1, 1e-6
 
     def __init__(
         self,
@@ -43,14 +46,15 @@ class ConstrainedModel:
         self.actions, self._stiffening, self._steepest = 0, 1.0, 1.0
         #: Whether all the curvature that was met is positive, and whether none is negative.
         self.is_definite = self.is_convex = True
-        self.least_curvature = math.inf
+        #: The rise in λ that would have made it positive.
+        self.deficit = 0.0
 
     def minimise(self, forcing: float, budget: int, follows_curvature: bool) -> ModelPoint:
         """As :meth:`QuadraticModel.minimise`. The multipliers are those of the last convex QP."""
         best = point = first = self._qp.at
         for _ in range(budget):
             # a. The active set.
-            target, self.face = predict(replace(self._qp, at=point), self.face)
+            target, self.face = Predictor(replace(self._qp, at=point)).solve(self.face)
             if self._is_near(point, target, forcing):
                 return target
 
@@ -110,7 +114,7 @@ class ConstrainedModel:
             first = first or energy
             goal = 2 * forcing**2 * self._gain(point) / self._stiffening
             if self._has_left(point):
-                goal = max(goal, REDUCTION_OUTSIDE**2 * first)
+                goal = max(goal, self.reduction_outside**2 * first)
             if not energy > goal:
                 break
             dx, dy, previous = x + energy / previous * dx, y + energy / previous * dy, energy
@@ -138,8 +142,8 @@ class ConstrainedModel:
         kkt, space, image = self._kkt, self._space, self._metric.apply(v)
         plain = self._hessian(v)
         self.actions += 1
-        if not space.any(abs(plain) > FLAT * space.max(abs(image))):
-            kkt.softening = max(SOFTER * kkt.softening, SOFTEST)
+        if not space.any(abs(plain) > self.flat * space.max(abs(image))):
+            kkt.softening = max(self.softer * kkt.softening, self.softest)
             self.is_definite = False
         elif self._learns:
             self._pairs.append((v, plain))
@@ -147,10 +151,10 @@ class ConstrainedModel:
             ratio = space.dot(v, plain) / space.dot(v, kkt.base.apply(v))
             self._steepest = max(self._steepest, ratio)
         action = plain + kkt.base.regularisation * image
-        curvature, flat = space.dot(v, action) + stiffness, FLAT * space.dot(v, image)
-        self.least_curvature = min(self.least_curvature, FLAT * curvature / (flat or math.inf))
-        self.is_definite &= curvature > flat
-        self.is_convex &= curvature >= -flat
+        curvature = (space.dot(v, action) + stiffness) / (space.dot(v, image) or math.inf)
+        self.deficit = max(self.deficit, self.flat - curvature)
+        self.is_definite &= curvature > self.flat
+        self.is_convex &= curvature >= -self.flat
         return action
 
     def _lowest_between(self, start: ModelPoint, end: ModelPoint) -> ModelPoint:

@@ -17,101 +17,106 @@ from firedrake_bilinear.controls.box import Sets
 from .convex import ConvexQP, Face, ModelPoint
 from .interior_point import InteriorPoint
 
-#: Relative to the step, a node or a constraint may be this far on the wrong side.
-TOLERANCE = 1e-9
-#: Active-set steps are given up when their changes have failed to fall this many times.
-SETBACKS = 2
-#: So few changes are worth as many steps that make one each.
-PIVOTS = 8
 
+class Predictor:
+    #: Relative to the step, a node or a constraint may be this far on the wrong side.
+    tolerance = 1e-9
+    #: Active-set steps are given up when their changes have failed to fall this many times.
+    setbacks = 2
+    #: So few changes are worth as many steps that make one each.
+    pivots = 8
 
-def predict(qp: ConvexQP, face: Face) -> tuple[ModelPoint, Face]:
-    """The minimiser and its active set, of which ``face`` is a guess.
+    def __init__(self, qp: ConvexQP) -> None:
+        self._qp = qp
 
-    The KKT system is left factorised for that active set.
-    """
-    if found := _settle(qp, face):
-        return found
-    method = InteriorPoint(qp)
-    for face in method.faces():
-        if found := _settle(qp, face):
+    def solve(self, face: Face) -> tuple[ModelPoint, Face]:
+        """The minimiser and its active set, of which ``face`` is a guess.
+
+        The KKT system is left factorised for that active set.
+        """
+        qp = self._qp
+        if found := self._settle(face):
             return found
-    _on_face(qp, face)
-    x = np.where(face.sets.inactive, qp.box.nearest(method.x, face.sets), face.sets.value)
-    return qp.point(x, _signed(qp, face, method.y)), face
+        method = InteriorPoint(qp)
+        for face in method.faces():
+            if found := self._settle(face):
+                return found
+        self._on_face(face)
+        x = np.where(face.sets.inactive, qp.box.nearest(method.x, face.sets), face.sets.value)
+        return qp.point(x, self._signed(face, method.y)), face
 
+    def _settle(self, face: Face) -> tuple[ModelPoint, Face] | None:
+        """Block principal pivoting. Where few changes are left, Murty's rule ends its cycles."""
+        qp = self._qp
+        fewest, setbacks = math.inf, 0
+        while setbacks < (self.pivots if fewest <= self.pivots else self.setbacks):
+            d, y = self._on_face(face)
+            for _ in range(2):  # the second pass refines the first, where that may tell
+                d, y = self._corrected(face, d, y)
+                x = np.where(face.sets.inactive, qp.at.x + d, face.sets.value)
+                following, nodes, entries = self._next_face(face, x, y)
+                if (
+                    changes := qp.kkt.space.sum(nodes) + qp.kkt.limits.count(entries)
+                ) > self.pivots:
+                    break
+            if not changes:
+                return qp.point(qp.box.nearest(x, face.sets), self._signed(face, y)), face
+            setbacks = 0 if changes < fewest <= self.pivots else setbacks + (changes >= fewest)
+            if changes >= fewest and fewest <= self.pivots:
+                following = self._one_change(face, following, nodes, entries)
+            face, fewest = following, min(fewest, changes)
+        return None
 
-def _settle(qp: ConvexQP, face: Face) -> tuple[ModelPoint, Face] | None:
-    """Block principal pivoting. Where few changes are left, Murty's rule ends its cycles."""
-    fewest, setbacks = math.inf, 0
-    while setbacks < (PIVOTS if fewest <= PIVOTS else SETBACKS):
-        d, y = _on_face(qp, face)
-        for _ in range(2):  # the second pass refines the first, where that may tell
-            d, y = _corrected(qp, face, d, y)
-            x = np.where(face.sets.inactive, qp.at.x + d, face.sets.value)
-            following, nodes, entries = _next_face(qp, face, x, y)
-            if (changes := qp.kkt.space.sum(nodes) + qp.kkt.limits.count(entries)) > PIVOTS:
-                break
-        if not changes:
-            return qp.point(qp.box.nearest(x, face.sets), _signed(qp, face, y)), face
-        setbacks = 0 if changes < fewest <= PIVOTS else setbacks + (changes >= fewest)
-        if changes >= fewest and fewest <= PIVOTS:
-            following = _one_change(qp, face, following, nodes, entries)
-        face, fewest = following, min(fewest, changes)
-    return None
+    def _on_face(self, face: Face) -> tuple[Array, Array]:
+        """Factorise for ``face``, and return a step and multipliers that have its zeros."""
+        qp = self._qp
+        sets, is_held = face.sets, face.sides != 0
+        compliance = np.where(is_held, 1 / qp.penalty.weights, np.inf)
+        qp.kkt.factorise(np.where(sets.inactive, 0.0, np.inf), compliance)
+        return np.where(sets.inactive, 0.0, sets.value - qp.at.x), qp.at.multipliers * is_held
 
+    def _corrected(self, face: Face, d: Array, y: Array) -> tuple[Array, Array]:
+        qp = self._qp
+        gaps = qp.penalty.gaps(face.sides) + qp.excess(d, y)
+        dx, dy = qp.kkt.solve(-(qp.gradient(d, y) + face.sets.slope), -gaps)
+        return d + dx, y + dy
 
-def _one_change(qp: ConvexQP, old: Face, new: Face, nodes: Mask, entries: Mask) -> Face:
-    """The first of the ``nodes``, or else of the ``entries``."""
+    def _next_face(self, face: Face, x: Array, y: Array) -> tuple[Face, Mask, Mask]:
+        """With the nodes and the entries whose changes are more than rounding."""
+        qp = self._qp
+        (sets, sides), box, penalty = face, qp.box, qp.penalty
+        space, limits, nu, d = qp.kkt.space, qp.kkt.limits, qp.kkt.nu, x - qp.at.x
+        is_resting = ~sets.inactive & (box.lower < box.upper)
+        gradient = qp.gradient(d, y) if space.any(is_resting) else -sets.slope
+        q = x - np.where(sets.inactive, -sets.slope, gradient) / nu
+        new_sets = box.without_jumps(sets, box.sets(q, nu))
+        sizes = space.max_by_field(self.tolerance * abs(x - qp.origin) + 4 * np.spacing(abs(x)))
+        is_moved = new_sets.differs_from(sets) & ~(
+            abs(x - box.prox(q, nu)) <= space.spread_fields(sizes)
+        )
 
-    def first(mask: Mask, comm: Any) -> Mask:
-        is_first_rank = not any(comm.allgather(mask.any())[: comm.rank])
-        return mask & (mask.cumsum() == 1) & is_first_rank
+        z = qp.slopes(d)
+        pulls = penalty.multipliers(z)
+        is_pulling = abs(pulls) > self.tolerance * penalty.weights * limits.largest(z)[limits.group]
+        is_wrong = ~(sides * y >= -self.tolerance * limits.largest(y - qp.first)[limits.group])
+        is_changed = np.where(sides == 0, is_pulling, is_wrong & (penalty.above < penalty.below))
+        new_sides = np.where(is_changed, np.sign(pulls) * (sides == 0), sides)
+        return Face(new_sets, new_sides), is_moved, is_changed
 
-    node = first(nodes, qp.kkt.space.comm)
-    entry = first(entries, qp.kkt.limits.comm) & (not qp.kkt.space.any(nodes))
-    pairs = zip(vars(new.sets).values(), vars(old.sets).values(), strict=True)
-    return Face(
-        Sets(*(np.where(node, a, b) for a, b in pairs)), np.where(entry, new.sides, old.sides)
-    )
+    def _one_change(self, old: Face, new: Face, nodes: Mask, entries: Mask) -> Face:
+        """The first of the ``nodes``, or else of the ``entries``."""
 
+        def first(mask: Mask, comm: Any) -> Mask:
+            is_first_rank = not any(comm.allgather(mask.any())[: comm.rank])
+            return mask & (mask.cumsum() == 1) & is_first_rank
 
-def _on_face(qp: ConvexQP, face: Face) -> tuple[Array, Array]:
-    """Factorise for ``face``, and return a step and multipliers that have its zeros."""
-    sets, is_held = face.sets, face.sides != 0
-    compliance = np.where(is_held, 1 / qp.penalty.weights, np.inf)
-    qp.kkt.factorise(np.where(sets.inactive, 0.0, np.inf), compliance)
-    return np.where(sets.inactive, 0.0, sets.value - qp.at.x), qp.at.multipliers * is_held
+        node = first(nodes, self._qp.kkt.space.comm)
+        entry = first(entries, self._qp.kkt.limits.comm) & (not self._qp.kkt.space.any(nodes))
+        pairs = zip(vars(new.sets).values(), vars(old.sets).values(), strict=True)
+        return Face(
+            Sets(*(np.where(node, a, b) for a, b in pairs)), np.where(entry, new.sides, old.sides)
+        )
 
-
-def _corrected(qp: ConvexQP, face: Face, d: Array, y: Array) -> tuple[Array, Array]:
-    gaps = qp.penalty.gaps(face.sides) + qp.excess(d, y)
-    dx, dy = qp.kkt.solve(-(qp.gradient(d, y) + face.sets.slope), -gaps)
-    return d + dx, y + dy
-
-
-def _next_face(qp: ConvexQP, face: Face, x: Array, y: Array) -> tuple[Face, Mask, Mask]:
-    """With the nodes and the entries whose changes are more than rounding."""
-    (sets, sides), box, penalty = face, qp.box, qp.penalty
-    space, limits, nu, d = qp.kkt.space, qp.kkt.limits, qp.kkt.nu, x - qp.at.x
-    is_resting = ~sets.inactive & (box.lower < box.upper)
-    gradient = qp.gradient(d, y) if space.any(is_resting) else -sets.slope
-    q = x - np.where(sets.inactive, -sets.slope, gradient) / nu
-    new_sets = box.without_jumps(sets, box.sets(q, nu))
-    sizes = space.max_by_field(TOLERANCE * abs(x - qp.origin) + 4 * np.spacing(abs(x)))
-    is_moved = new_sets.differs_from(sets) & ~(
-        abs(x - box.prox(q, nu)) <= space.spread_fields(sizes)
-    )
-
-    z = qp.slopes(d)
-    pulls = penalty.multipliers(z)
-    is_pulling = abs(pulls) > TOLERANCE * penalty.weights * limits.largest(z)[limits.group]
-    is_wrong = ~(sides * y >= -TOLERANCE * limits.largest(y - qp.first)[limits.group])
-    is_changed = np.where(sides == 0, is_pulling, is_wrong & (penalty.above < penalty.below))
-    new_sides = np.where(is_changed, np.sign(pulls) * (sides == 0), sides)
-    return Face(new_sets, new_sides), is_moved, is_changed
-
-
-def _signed(qp: ConvexQP, face: Face, y: Array) -> Array:
-    """Without the multipliers that point away from their limits."""
-    return y * ((face.sides * y > 0) | (qp.penalty.above == qp.penalty.below))
+    def _signed(self, face: Face, y: Array) -> Array:
+        """Without the multipliers that point away from their limits."""
+        return y * ((face.sides * y > 0) | (self._qp.penalty.above == self._qp.penalty.below))

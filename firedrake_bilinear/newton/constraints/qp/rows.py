@@ -10,13 +10,13 @@ from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from .kkt import KKTSystem
 from .saddle_point import SaddlePoint, Unfactorisable
 
-#: So many dense rows are always worth an adjoint sweep each.
-FEW_ROWS = 30
-#: The relative gap between the blocks and the tape beyond which they are not the same Jacobian.
-MISMATCH = 1e-8
-
 
 class Rows:
+    #: So many dense rows are always worth an adjoint sweep each.
+    few_rows = 30
+    #: The relative gap between the blocks and the tape beyond which they are not the same Jacobian.
+    mismatch = 1e-8
+
     def __init__(self, problem: ConstrainedProblem) -> None:
         self._problem, self._memory = problem, problem.memory
         #: False once the tape's blocks have proved to be missing or of no use.
@@ -29,9 +29,9 @@ class Rows:
         if not limits.any(is_active & ~kkt.known):
             return
         count = limits.count(is_active & ~limits.is_number)
-        if count > FEW_ROWS and self.has_blocks and (saddle_point := self._saddle_point(kkt)):
+        if count > self.few_rows and self.has_blocks and (saddle_point := self._saddle_point(kkt)):
             kkt.use(saddle_point)
-        elif count <= min(FEW_ROWS + spent, self._problem.capacity):
+        elif count <= self.few_rows + spent and self._problem.has_room(is_active):
             kkt.jacobian.fetch(is_active | limits.is_number, self._problem.capacity)
 
     def release(self) -> None:
@@ -50,6 +50,6 @@ class Rows:
         )
         y = limits.space.noise() * ~limits.is_number
         theirs = problem.objective.transposed(y)
-        if not space.norm(found.transposed(y) - theirs) <= MISMATCH * space.norm(theirs):
+        if not space.norm(found.transposed(y) - theirs) <= self.mismatch * space.norm(theirs):
             raise Unfactorisable
         return found

@@ -21,9 +21,6 @@ from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.matrices import on_the_diagonal, petsc_matrix
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 
-#: Right-hand sides that are solved for together.
-BATCH = 16
-
 
 class Unfactorisable(ArithmeticError):
     """The factors exceed their memory, or the matrix is singular."""
@@ -31,6 +28,9 @@ class Unfactorisable(ArithmeticError):
 
 class SaddlePoint:
     """``metric`` has this rank's rows of P, and ``memory`` is in MiB."""
+
+    #: Right-hand sides that are solved for together.
+    batch = 16
 
     def __init__(self, lagrangian: Lagrangian, blocks: Any, metric: Any, memory: float) -> None:
         self._space, self._mass = lagrangian.space, lagrangian.limits.space.mass
@@ -84,15 +84,17 @@ class SaddlePoint:
         """x and y for each of ``rows`` as f, and h = 0."""
         controls, factor = self._sizes[0], self._pc[0].getFactorMatrix()
         xs, ys = np.empty_like(rows), np.zeros((len(rows), len(self._mass)))
-        for first in range(0, len(rows), BATCH):
-            part = rows[first : first + BATCH]
+        for first in range(0, len(rows), self.batch):
+            part = rows[first : first + self.batch]
             size = self._matrix.getSizes()[0], (None, len(part))
             b, x = (PETSc.Mat().createDense(size, comm=self._space.comm).setUp() for _ in range(2))
             b.getDenseArray()[:controls] = (self._space.mass * self._is_free * part).T
             b.assemble()
             factor.matSolve(b, x)
-            xs[first : first + BATCH] = x.getDenseArray()[:controls].T
-            ys[first : first + BATCH, self._entries] = x.getDenseArray()[controls + self._places].T
+            xs[first : first + self.batch] = x.getDenseArray()[:controls].T
+            ys[first : first + self.batch, self._entries] = x.getDenseArray()[
+                controls + self._places
+            ].T
             b.destroy()
             x.destroy()
         return xs, self._weights * ys
