@@ -44,16 +44,21 @@ def convection():
     return ReducedFunctional(tracking(y, u, x0), Control(u))
 
 
-def example(n=8, nu=0.05, start=0.0, lumped=True, mesh=None, scale=1.0, parameters=None):
-    """The paper's example, as a user would tape it."""
-    source, target = example_data(mesh or UnitSquareMesh(n, n, comm=comm))
-    V = source.function_space()
-    u, y, v = Function(V).assign(float(start)), Function(V), TestFunction(V)
+def example_cost(u, nu=0.05, lumped=True, parameters=None):
+    """The paper's example, as a user would write it."""
+    V = u.function_space()
+    source, target = example_data(V.mesh())
+    y, v = Function(V), TestFunction(V)
     F = inner(grad(y), grad(v)) + (y**3 * abs(y) + 2 * y - source + u * y) * v
     solve(F * dx(degree=5) == 0, y, solver_parameters=parameters or TIGHT)
     control_measure = dx(scheme="KMV", degree=1) if lumped else dx
-    J = assemble((y - target) ** 2 / 2 * dx + Constant(nu / 2) * u**2 * control_measure)
-    return ReducedFunctional(J, Control(u), scale=scale)
+    return assemble((y - target) ** 2 / 2 * dx + Constant(nu / 2) * u**2 * control_measure)
+
+
+def example(n=8, nu=0.05, start=0.0, lumped=True, mesh=None, scale=1.0, parameters=None):
+    V = FunctionSpace(mesh or UnitSquareMesh(n, n, comm=comm), "P", 1)
+    u = Function(V).assign(float(start))
+    return ReducedFunctional(example_cost(u, nu, lumped, parameters), Control(u), scale=scale)
 
 
 def poisson(solver_parameters=None, n=4, scale=1.0):

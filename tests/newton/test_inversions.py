@@ -287,15 +287,19 @@ def test_a_metric_is_factorised_with_a_symmetric_pattern():
 
 @pytest.mark.parallel([1, 2])
 def test_without_a_regulariser_the_riesz_map_is_the_metric():
-    """Its Dirichlet nodes stay, so the control is the target's projection onto the others."""
+    """Its Dirichlet nodes stay, so the others solve a least-squares problem."""
     V, x0, x1 = square(6)
     u, w, v, bc = Function(V), TrialFunction(V), TestFunction(V), DirichletBC(V, 0, 1)
-    mass = Function(V)
-    solve((w * v + 0.01 * inner(grad(w), grad(v))) * dx == u * v * dx, mass)
+    y, a = Function(V), (w * v + 0.01 * inner(grad(w), grad(v))) * dx
+    solve(a == u * v * dx, y)
     control = Control(u, riesz_map=RieszMap(V, "H1", bcs=bc))
-    result = semismooth_newton(ReducedFunctional(assemble((mass - x1) ** 2 * dx), control))
-    assert "riesz_map" in result.metric and assemble(result.control**2 * ds(1)) == 0
-    assert 0 < result.objective < 0.01 * result.history[0].objective
+    result = semismooth_newton(ReducedFunctional(assemble((y - x1) ** 2 * dx), control))
+    A, M = (assemble(form).petscmat[:, :] for form in (a, w * v * dx))
+    root, is_free = np.linalg.cholesky(M).T, ~np.isin(np.arange(V.dim()), bc.nodes)
+    response, target = root @ np.linalg.solve(A, M), root @ entries(Function(V).interpolate(x1))
+    expected = np.linalg.lstsq(response[:, is_free], target)[0]
+    assert "riesz_map" in result.metric and not entries(result.control)[~is_free].any()
+    assert entries(result.control)[is_free] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_weak_penalty_costs_a_few_actions_for_each_datum(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from models import entries, example, square
+from models import entries, example, example_cost, square
 
 import firedrake_bilinear
 from firedrake_bilinear import InputError, maximize, minimize
@@ -57,9 +57,11 @@ def test_a_callback_sees_each_iterate_on_the_tape():
         assert intermediate_result.fun == pytest.approx(seen[0])
         raise StopIteration
 
-    assert rf(minimize(rf, bounds=(-1, 1), callback=callback)) == pytest.approx(seen[-1])
-    rf = example()
-    assert rf(minimize(rf, bounds=(-1, 1), callback=modern)) == pytest.approx(seen[0])
+    other = example()
+    pause_annotation()
+    last = minimize(rf, bounds=(-1, 1), callback=callback)
+    first = minimize(other, bounds=(-1, 1), callback=modern)
+    assert [example_cost(first), example_cost(last)] == pytest.approx([seen[0], seen[-1]])
 
 
 @pytest.mark.parametrize("options", [{"maxiter": 1}, {"max_hessian_actions": 30}])
@@ -67,7 +69,8 @@ def test_a_limit_returns_the_control_with_a_warning(options, capsys):
     rf = example(nu=1e-4)
     with pytest.warns(UserWarning, match=f"not yet an optimum: {next(iter(options))}"):
         control = minimize(rf, bounds=(-1.9, 100), options={"disp": False, **options})
-    assert rf(control) < float(rf.functional) and not capsys.readouterr().out
+    pause_annotation()
+    assert example_cost(control, 1e-4) < float(rf.functional) and not capsys.readouterr().out
 
 
 def test_options_without_a_meaning_get_one_warning():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from models import entries, example
+from models import entries, example, example_cost
 
 from firedrake_bilinear import (
     Constraint,
@@ -25,7 +25,8 @@ def test_the_actions_stay_within_their_budget(actions):
     assert result.work.hessian_actions == actions
     assert result.objective == min(record.objective for record in result.history)
     assert entries(rf.controls[0].tape_value()) == pytest.approx(entries(result.control))
-    assert rf(result.control) == pytest.approx(result.objective, rel=1e-10)
+    with stop_annotating():
+        assert example_cost(result.control, 1e-4) == pytest.approx(result.objective, rel=1e-10)
     assert (result.iterations > 0) == (actions == 30)
 
 
