@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from judge import steps
 from models import entries, number, square
 
-from firedrake_bilinear import Constraint, semismooth_newton
+from firedrake_bilinear import Constraint, InfeasibleError, semismooth_newton
 from scripts.benchmark.cases import limited
 
 
@@ -138,3 +138,17 @@ def test_bounds_and_a_limit_without_blocks_or_room_for_rows(capsys):
     assert results[1].objective == pytest.approx(results[0].objective, rel=1e-7)
     assert 3 * results[0].work.hessian_actions < results[1].work.hessian_actions <= 1000
     assert "Hessian actions in this iteration" in capsys.readouterr().out
+
+
+def test_a_band_that_is_out_of_reach_takes_few_factorisations():
+    """By the maximum principle the state stays below 1.38, and the band rises to 2."""
+    V, x0, x1 = square(12)
+    u, y, v = Function(V), Function(V), TestFunction(V)
+    with stop_annotating():
+        low, high = (Function(V).interpolate(k + sin(2 * pi * x0) * x1) for k in (1.0, 1.1))
+    solve((0.1 * inner(grad(y), grad(v)) + (y + y**3 - u) * v) * dx == 0, y)
+    rf = ReducedFunctional(assemble((y**2 + 0.01 * u**2) * dx), Control(u))
+    constraints = [Constraint(y, low, high), Constraint(assemble(u * dx), upper=2.0)]
+    with pytest.raises(InfeasibleError) as caught:
+        semismooth_newton(rf, 0, 4, constraints=constraints)
+    assert caught.value.result.work.factorisations <= 1000

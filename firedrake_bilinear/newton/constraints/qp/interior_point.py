@@ -31,8 +31,8 @@ class InteriorPoint:
     max_iterations = 60
     #: A step covers at most this share of the way to the boundary.
     to_boundary = 0.995
-    #: A shorter one shows that the start was too near it, which is mended so many times.
-    jammed, max_lifts = 0.02, 2
+    #: A shorter one shows that the start was too near it for the multipliers that are to come.
+    jammed = 0.1
     #: The active set is worth a try once a step changes no more than this share of it.
     steady = 0.02
     #: The relative complementarity at which rounding has the last word.
@@ -51,9 +51,8 @@ class InteriorPoint:
         self._bounds = np.where(self._has, bounds, 0.0)
         # The curvature that each variable meets.
         self._stiffness = np.concatenate([qp.kkt.nu, qp.kkt.nu, qp.kkt.softening / qp.schur])
-        self._v = np.clip(np.concatenate([0 * x, 0 * x, qp.at.slopes]), *bounds)
-        self.y = qp.at.multipliers
-        self._start(bounds)
+        self._ranges = bounds
+        self._start(qp.at.multipliers)
 
     @property
     def x(self) -> Array:
@@ -63,20 +62,16 @@ class InteriorPoint:
     def faces(self) -> Iterator[Face]:
         """Guesses of the active set. The last one belongs to the last point."""
         first, left = self._mean(self._slacks * self._duals), 1.0
-        lifts = 0
         is_active = tried = self._has & (self._stiffness * self._slacks < self._duals)
+        may_restart = True
         for _ in range(self.max_iterations):
             slacks, duals, before = self._slacks, self._duals, is_active
             if not (length := self._step()):
                 break
             left *= 1 - length
-            if (
-                length < self.jammed
-                and left > self.smallest_gap**0.5
-                and (lifts := lifts + 1) <= self.max_lifts
-            ):
-                self._lift()
-                first, left = self._mean(self._slacks * self._duals), 1.0
+            if length < self.jammed and left > self.smallest_gap**0.5 and may_restart:
+                self._start(self._qp.penalty.multipliers(self._qp.at.slopes))
+                first, left, may_restart = self._mean(self._slacks * self._duals), 1.0, False
                 continue
             # Tapia's indicator: of a slack and its multiplier, the one that vanishes falls faster.
             is_active = self._has & (self._slacks * duals < self._duals * slacks)
@@ -92,12 +87,16 @@ class InteriorPoint:
                 yield self._face(tried := is_active)
         yield self._face(is_active)
 
-    def _start(self, bounds: Array) -> None:
-        """With slacks as long as a gradient step."""
+    def _start(self, largest: Array) -> None:
+        """With slacks as long as a gradient step, and room for multipliers up to ``largest``."""
+        qp, bounds = self._qp, self._ranges
+        self._v = np.clip(np.concatenate([0 * qp.at.x, 0 * qp.at.x, qp.at.slopes]), *bounds)
+        self.y = qp.at.multipliers
         prices, residual = self._residuals()
         steps = np.clip(self._v - prices / self._stiffness, *bounds) - self._v
         energies = abs(prices * steps)
-        energies[len(energies) - len(residual) :] += residual**2 * self._parts(self._stiffness)[2]
+        own = residual**2 * self._parts(self._stiffness)[2] + largest**2 / qp.penalty.weights
+        energies[len(energies) - len(own) :] += own
         gap = self._sum(energies) / self._sum(np.ones_like(energies)) or np.finfo(float).tiny ** 0.5
         reach = np.minimum(np.sqrt(gap / self._stiffness), (bounds[1] - bounds[0]) / 2)
         self._slacks = np.where(self._has, np.maximum(self._distances(), reach), 1.0)

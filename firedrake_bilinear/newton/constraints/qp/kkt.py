@@ -29,6 +29,7 @@ class KKTSystem:
         self.saddle_point: SaddlePoint | None = None
         #: B's factor. It falls where the model has no curvature at all.
         self.softening = 1.0
+        self.factorisations = 0  # of the saddle-point matrix
         self._core: tuple[Array, Array] | None = None
 
     @property
@@ -100,6 +101,7 @@ class KKTSystem:
         is_new = old is None or np.any(old[0] != shift) or np.any(old[1] != compliance)
         if self.saddle_point and self.limits.any(bool(is_new)):
             self.saddle_point.factorise(shift, compliance)
+            self.factorisations += 1
 
     def _solve_core(self, f: Array, h: Array) -> tuple[Array, Array]:
         assert self._core

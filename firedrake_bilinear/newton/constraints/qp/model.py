@@ -30,6 +30,8 @@ class ConstrainedModel:
     reduction_outside = 0.1
     #: Where the model is linear, B falls by this factor from step to step, as far as the second.
     softer, softest = 0.1, 1e-6
+    #: Sparse ones, on a model that is not convex. A new model then gains more than further QPs.
+    max_factorisations = 30
 
     def __init__(
         self,
@@ -52,6 +54,7 @@ class ConstrainedModel:
     def minimise(self, forcing: float, budget: int, follows_curvature: bool) -> ModelPoint:
         """As :meth:`QuadraticModel.minimise`. The multipliers are those of the last convex QP."""
         best = point = first = self._qp.at
+        affordable = self._kkt.factorisations + self.max_factorisations
         for _ in range(budget):
             # a. The active set.
             target, self.face = Predictor(replace(self._qp, at=point)).solve(self.face)
@@ -61,7 +64,8 @@ class ConstrainedModel:
             # b. The step to the convex QP's minimiser.
             anchor, point, earlier = point, self._moved(point, target), best
             best = self._lowest_between(best, point)
-            if self.actions >= budget and best is not first:
+            is_dear = not self.is_definite and self._kkt.factorisations > affordable
+            if (self.actions >= budget or is_dear) and best is not first:
                 break
 
             # Where B lacks a stiff term it must be as stiff, and its steps project the gradient.
