@@ -127,6 +127,7 @@ class Ending(Enum):
     STALLED = auto()
     INFEASIBLE = auto()
     OUT_OF_BUDGET = auto()
+    NEW_METRIC = auto()  # another run goes on, with one that is measured here
 
 
 @dataclass(frozen=True)

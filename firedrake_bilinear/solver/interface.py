@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -227,8 +228,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
 
     def _needs_new_metric(self, run: Run) -> bool:
         with suppress(OutOfBudget), self.budget.enforced(run.objective, ignore):
-            return run.ending is Ending.STALLED and is_outdated(self._metrics, run.objective)
-        return False
+            if run.ending is Ending.STALLED:
+                return is_outdated(self._metrics, run.objective, only_guesses=False)
+        return run.ending is Ending.NEW_METRIC
 
     def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run | None:
         """A run from the checkpoint's iterate if there is one, and otherwise from the tape's.
@@ -267,7 +269,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if earlier:
             anew = replace(history[-1], objective=value, residual=point.residual)
             history = [*history[:-1], anew]
-        return Run(method, point, state, history, taped.constraints, self._console, counted)
+        is_off = partial(is_outdated, self._metrics, objective, only_guesses=True)
+        return Run(method, point, state, history, taped.constraints, self._console, counted, is_off)
 
     def _prepare(
         self, objective: Objective, saved: Saved | None, residuals: Sequence[float]

@@ -58,6 +58,7 @@ class Estimates:
     tikhonov: list[float] = field(default_factory=list)  # ν or σ, for each field
     spread: float = 1.0  # the largest curvature over ν
     scales: list[float] = field(default_factory=list)  # of a given metric, for each control
+    guessed: list[int] = field(default_factory=list)  # the fields whose ν nothing showed
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,18 @@ def unmeasured_metrics(objective: Objective) -> Metrics:
     return Metrics(metric, metric, Estimates(), LowRank(), MIN_RANK, is_measured=False)
 
 
-def is_outdated(metrics: Metrics, objective: Objective) -> bool:
-    """Whether a ν that was estimated at the start is far from the one at the accepted point."""
-    if metrics.estimates.kind != "diagonal":
+def is_outdated(metrics: Metrics, objective: Objective, only_guesses: bool) -> bool:
+    """Whether a ν from the start is far from the one at the accepted point."""
+    old = metrics.estimates
+    if old.kind != "diagonal" or (only_guesses and not old.guessed):
         return False
     try:
-        ratios = np.divide(estimate_tikhonov(objective).tikhonov, metrics.estimates.tikhonov)
+        new = estimate_tikhonov(objective)
     except EvaluationError:
         return False
+    ratios = np.divide(new.tikhonov, old.tikhonov)
+    if only_guesses:
+        ratios = ratios[[i for i in old.guessed if i not in new.guessed]]
     return bool(np.any((ratios > OUTDATED) | (ratios < 1 / OUTDATED)))
 
 
@@ -218,12 +223,13 @@ class _Choice:
         return metric
 
     def _diagonal(self, kind: str) -> Metric:
-        tikhonov, spread = self._known.tikhonov, self._known.spread
-        if self._known.kind != kind:
-            tikhonov, spread = estimate_tikhonov(self._objective)
-        self.estimates.kind, self.estimates.tikhonov = kind, tikhonov
-        self.estimates.spread = spread if kind == "unregularised" else 1.0
-        return DiagonalMetric(self._space, self._objective.box, tikhonov)
+        known = self._known
+        if known.kind != kind:
+            tikhonov, spread, guessed = estimate_tikhonov(self._objective)
+            spread = spread if kind == "unregularised" else 1.0
+            known = Estimates(kind, tikhonov, spread, self.estimates.scales, list(guessed))
+        self.estimates = known
+        return DiagonalMetric(self._space, self._objective.box, known.tikhonov)
 
     def _assembled(self, kind: str, rows: Any, description: str, reassemble: Any = None) -> Metric:
         def build(sigma: list[float]) -> Metric:

@@ -36,7 +36,7 @@ def numbers(program, start, lower=None, upper=None, units=1.0):
     return np.array(result.control, dtype=float) * units
 
 
-@pytest.mark.parametrize("units", [1.0, (1e3, 1e-2, 30.0), (1e5, 1.0, 1.0)])
+@pytest.mark.parametrize("units", [1.0, (1e3, 1e-2, 30.0), (1e5, 1, 1), (1, 1e6, 1), (1, 1e-6, 1)])
 def test_a_degenerate_saddle_under_constraints_is_left(units):
     """Problem 33 of Hock and Schittkowski. No gradient ever has a part along b."""
 
@@ -46,6 +46,24 @@ def test_a_degenerate_saddle_under_constraints_is_left(units):
 
     found = numbers(program, np.array([0.0, 0, 3]), [0.0] * 3, [np.inf, np.inf, 5], units)
     assert found == pytest.approx([0, 2**0.5, 2**0.5], abs=1e-7)
+
+
+def test_variables_that_are_only_coupled_get_scales_near_each_other():
+    """Problem 44 of Hock and Schittkowski, which has two minima."""
+
+    def program(a, b, c, d):
+        limits = (
+            (a + 2 * b, 8),
+            (4 * a + b, 12),
+            (3 * a + 4 * b, 12),
+            (2 * c + d, 8),
+            (c + 2 * d, 8),
+        )
+        J = a - b - c - (a - b) * (c - d)
+        return J, *((value, None, most) for value, most in (*limits, (c + d, 5)))
+
+    found = numbers(program, np.zeros(4), [0.0] * 4, units=(0.11, 0.16, 18.0, 0.023))
+    assert found.round(6).tolist() in ([0, 3, 0, 4], [3, 0, 4, 0])
 
 
 def test_a_saddle_on_a_constraint_with_no_multiplier_is_left():

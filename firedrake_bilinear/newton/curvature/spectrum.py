@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from firedrake_bilinear.newton.objective import Objective
 
 #: The Lanczos basis restarts at the first size, keeping that many Ritz vectors as the second.
 BASIS = (40, 10)
-#: Estimates of ν that differ by this factor are made again, at most that often.
-UNLIKE, REBALANCINGS = 1e4, 8
+#: Estimates of ν that differ by this factor are made again, at most that often, and while
+#: the logarithm of their change falls to that share.
+UNLIKE, REBALANCINGS, CONTRACTION = 1e4, 8, 0.75
 #: Of the dearest field's. A slope that gives less is rounding.
 LEAST_COST = 1e-12
 
@@ -93,6 +94,7 @@ def smallest_eigenpair(
 class Floor(NamedTuple):
     tikhonov: list[float]  # for each field
     spread: float = 1.0  # the largest eigenvalue that was seen, over ν
+    guessed: Sequence[int] = ()  # the fields that showed no curvature
 
 
 def estimate_tikhonov(objective: Objective) -> Floor:
@@ -108,9 +110,10 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
     units = space.max_by_field(space.magnitude(u, box.upper - box.lower))
     squares = space.sum_by_field(space.mass) * np.where(units > 0, units, 1.0) ** 2
+    guessed = np.flatnonzero(images == 0).tolist()
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
-        change = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
-        return Floor((change / squares).tolist())
+        gain = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
+        return Floor((gain / squares).tolist(), 1.0, guessed)
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
     if not images.all():
         # A field with no curvature costs as much, at its own size, as the dearest of the others.
@@ -119,17 +122,23 @@ def estimate_tikhonov(objective: Objective) -> Floor:
         slopes = space.sum_by_field(space.mass * abs(objective.gradient_of_cost())) * units
         cost = np.clip(slopes[images == 0].max() or dearest, LEAST_COST * dearest, dearest)
         estimates = np.where(images > 0, estimates, cost / squares)
+    change = np.inf
     for _ in range(REBALANCINGS if estimates.max() > UNLIKE * estimates.min() else 0):
         # Fields in unlike units drown each other's images, until the probe allows for that.
         scale = space.spread_fields(estimates) ** -0.5
         image = objective.hessian(scale * probe) * (probe != 0) / scale
-        images, previous = space.sum_by_field(space.mass * image**2), estimates
-        estimates = np.where(images > 0, np.sqrt(images / np.where(sizes > 0, sizes, 1)), previous)
-        if np.abs(np.log2(estimates / previous)).max() < 1:
+        images = space.sum_by_field(space.mass * image**2)
+        new = np.where(images > 0, np.sqrt(images / np.where(sizes > 0, sizes, 1)), estimates)
+        change, before = np.abs(np.log2(new / estimates)).max(), change
+        # If H only couples two fields, it fixes the product of their ν, and their ratio drifts.
+        if change > CONTRACTION * before:
+            break
+        estimates = new
+        if change < 1:
             break
     nu = space.spread_fields(estimates)
     if space.norm(image / nu - probe) <= 0.5 * space.norm(probe):
-        return Floor([float(nu) for nu in estimates])
+        return Floor(estimates.tolist(), 1.0, guessed)
 
     # A few large eigenvalues dominate the image. The median of the spectrum ignores them.
     scale = (probe != 0) / np.sqrt(nu)
@@ -138,7 +147,7 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     magnitudes = np.abs(ritz.values[order])
     median = magnitudes[np.searchsorted(np.cumsum(ritz.weights[order]), 0.5)]
     correction = max(median, 1e-6 * magnitudes[-1]) or 1.0
-    return Floor([float(nu * correction) for nu in estimates], magnitudes[-1] / correction)
+    return Floor((correction * estimates).tolist(), magnitudes[-1] / correction, guessed)
 
 
 def white(space: ControlSpace, noise: Array) -> Array:

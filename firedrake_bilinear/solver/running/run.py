@@ -26,7 +26,11 @@ class Run:
     """``history`` is that of earlier runs, if any, and ends with the iterate at ``start``.
 
     ``counted`` has the evaluations and the Newton steps that they have accounted for.
+    ``has_guessed_wrong`` says whether the metric is far off where the start showed no curvature.
     """
+
+    #: The iterations from one such question to the next.
+    interval = 5
 
     def __init__(
         self,
@@ -37,12 +41,13 @@ class Run:
         constraints: Constraints,
         console: Console,
         counted: tuple[int, int],
+        has_guessed_wrong: Callable[[], bool],
     ) -> None:
         self.method, self.latest, self.history = method, Iterate(start, state), history
         self._constraints, self._console, self._counted = constraints, console, counted
         self.objective, self.start = method.problem.objective, start.control
         self.iterations, self.was_stopped, self._is_over = 0, False, False
-        self.is_at_max_iterations = False
+        self.is_at_max_iterations, self._has_guessed_wrong = False, has_guessed_wrong
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
         self._best: Iterate | None = None  # kept only under a budget
@@ -99,7 +104,8 @@ class Run:
         self._is_over = True
         reason = self.latest.verdict.reason if self.latest.verdict else reason
         self.amend(reason=reason, work=replace(self.objective.functional.work))
-        self._console.say(f"{'Converged' if self.result.converged else 'Stopped'}: {reason}.")
+        if self.ending is not Ending.NEW_METRIC:
+            self._console.say(f"{'Converged' if self.result.converged else 'Stopped'}: {reason}.")
 
     def _iterate(
         self, max_iterations: int, budget: Budget, observe: Callable[[Run], bool], spent: int
@@ -124,8 +130,11 @@ class Run:
 
     def _stop(self, budget: Budget, now: Iterate, previous: Point | None) -> Verdict | Step | None:
         """An iterate is not lost if the budget ends while it is tested."""
+        is_due = now.point.residual <= now.point.goal or len(self.history) % self.interval == 0
         with suppress(OutOfBudget):
             if not budget.ending:
+                if previous and is_due and self._has_guessed_wrong():
+                    return Verdict(Ending.NEW_METRIC, "a field has shown its curvature")
                 return self.method.stop(now, previous)
         return Verdict(Ending.OUT_OF_BUDGET, budget.ending)
 
