@@ -44,16 +44,11 @@ class RatioTest:
     hidden_in_decrease: float = 1e-7
     #: Where the merit function cannot decide, the residual must fall to this share.
     contraction: float = 0.5
-    #: The least length of the one backtracking step.
-    shortest: float = 0.1
 
     # The reduction ratio
 
-    #: A prediction is compared with the change only from this many roundings on.
-    resolved: float = 10
     unsuccessful: float = 0.25
     successful: float = 0.75
-    very_successful: float = 0.95
     #: This close to 1 it shows that the model is accurate, and worth solving well.
     accurate: float = 0.03
     #: While each step takes this share off J, the next one is Gauss-Newton's.
@@ -63,7 +58,6 @@ class RatioTest:
 
     after_unsuccessful: float = 2
     after_successful: float = 1 / 4
-    after_very_successful: float = 1 / 100
     #: After a failure λ also covers this share of the curvature that the model lacked, which is
     #: believed up to the second number times what the model had.
     lacking_share: float = 0.3
@@ -78,7 +72,7 @@ class RatioTest:
     adjoint_errors: tuple[float, float] = (1e-15, 1e-11)
 
     def judge(self, point: Point, step: Step, state: State) -> tuple[Point | Verdict | None, State]:
-        problem, stall, rounding = self.problem, self.stall, self.problem.rounding(point, state)
+        problem, stall = self.problem, self.stall
         self._set_accuracy(point)
         if step.status is Status.ESCAPE:
             evaluation = problem.evaluate(step.control)
@@ -87,17 +81,14 @@ class RatioTest:
             return problem.differentiate(evaluation, step.multipliers, point, state), state
         if step.status is Status.UNBOUNDED:
             return stall.reject(point, step, self._bounded(state, point, step))
-        if step.predicted > rounding:  # the model was too hard to minimise
-            raised = max(self.after_unsuccessful * state.regularisation, 1.0)
-            return stall.reject(point, step, replace(state, regularisation=raised))
 
         # a. The reduction ratio.
         if not step.is_convex:
             x = self.region.snapped(point.control, step.control)
             if self.problem.space.any(x != step.control):  # the preconditioner would keep the error
                 step, state = replace(step, control=x), replace(state, preconditioner=LowRank())
-        trial = self._try(point, step, 1.0, state)
-        is_resolved = step.predicted < -self.resolved * rounding
+        trial = self._try(point, step, state)
+        is_resolved = step.predicted < -problem.rounding(point, state)
         ratio = trial.change / step.predicted if is_resolved else 1.0 if trial.point else -math.inf
 
         # b. The regularisation and the radius.
@@ -108,9 +99,7 @@ class RatioTest:
         )
         state = stall.count(state, point, step, trial.change, ratio if is_resolved else None)
 
-        # c. The trial, or a shorter one.
-        if not trial.point and step.slope < 0:
-            trial = self._try(point, step, max(_lowest(step, trial), self.shortest), state)
+        # c. The trial.
         if new := trial.point:
             if new.residual <= max(self.contraction * state.least_residual, new.goal):
                 state = replace(stall.forgive(state, point, new), least_residual=new.residual)
@@ -119,23 +108,18 @@ class RatioTest:
             problem.objective.restore()
         return stall.reject_trial(point, step, state, trial.failure)
 
-    def _try(self, point: Point, step: Step, length: float, state: State) -> Trial:
-        """Evaluate ``length`` along the step, and go back unless that is acceptable."""
-        problem, u, multipliers = self.problem, step.control, step.multipliers
-        if length < 1:
-            u = problem.objective.box.project(point.control + length * (u - point.control))
-            if point.dual and multipliers is not None:
-                multipliers = length * multipliers + (1 - length) * point.dual.multipliers
-        predicted = length * min(step.predicted, 0.0)
+    def _try(self, point: Point, step: Step, state: State) -> Trial:
+        """Evaluate the step, and go back unless it is acceptable."""
+        problem, predicted = self.problem, min(step.predicted, 0.0)
         enough = self.sufficient_decrease * predicted + problem.rounding(point, state)
         try:
-            evaluation = problem.evaluate(u)
+            evaluation = problem.evaluate(step.control)
             before, after = problem.penalty(point, state), problem.penalty(evaluation, state)
             rise = evaluation.cost - point.cost
             trial = Trial(None, rise + after - before, before + after)
             decisive = self._decisive_residual(point, state, trial, rise, predicted)
             if trial.change <= enough or decisive:
-                new = problem.differentiate(evaluation, multipliers, point, state)
+                new = problem.differentiate(evaluation, step.multipliers, point, state)
                 if new.residual <= decisive:
                     return trial._replace(point=new, change=min(trial.change, predicted))
                 if trial.change <= enough:
@@ -181,14 +165,8 @@ class RatioTest:
             return replace(state, regularisation=raised)
         if ratio <= self.successful:
             return state
-        # Where λ also keeps the model convex, a sudden fall would only have to be undone.
-        is_bold = ratio > self.very_successful and self.region.follows_curvature
-        return replace(
-            state,
-            regularisation=regularisation
-            * (self.after_very_successful if is_bold else self.after_successful),
-            radius=self.region.widened(state.radius, s, step.is_convex),
-        )
+        radius = self.region.widened(state.radius, s, step.is_convex)
+        return replace(state, regularisation=self.after_successful * regularisation, radius=radius)
 
     def _is_far(self, state: State, point: Point, trial: Trial, ratio: float) -> bool | None:
         """Whether J falls as a sum of squares does on its way to a small residual."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, is_real
-from firedrake_bilinear.controls.space import ControlSpace
+from firedrake_bilinear.controls.space import NO_LIMIT, ControlSpace
 from firedrake_bilinear.newton.objective import Objective
 
 #: The Lanczos basis restarts at the first size, keeping that many Ritz vectors as the second.
@@ -94,7 +94,7 @@ def smallest_eigenpair(
 class Floor(NamedTuple):
     tikhonov: list[float]  # for each field
     spread: float = 1.0  # the largest eigenvalue that was seen, over ν
-    guessed: Sequence[int] = ()  # the fields that showed no curvature
+    guessed: Sequence[int] = ()  # the fields that showed neither a curvature nor a size
 
 
 def estimate_tikhonov(objective: Objective) -> Floor:
@@ -110,7 +110,9 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     sizes, images = (space.sum_by_field(space.mass * v**2) for v in (probe, image))
     units = space.max_by_field(space.magnitude(u, box.upper - box.lower))
     squares = space.sum_by_field(space.mass) * np.where(units > 0, units, 1.0) ** 2
-    guessed = np.flatnonzero(images == 0).tolist()
+    widths = space.max_by_field(box.upper - box.lower)
+    has_size = (space.max_by_field(abs(u)) > 0) | (widths < NO_LIMIT / 2)
+    guessed = np.flatnonzero((images == 0) & ~has_size).tolist()
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
         gain = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
         return Floor((gain / squares).tolist(), 1.0, guessed)

@@ -57,7 +57,7 @@ def decode_state(contents: Mapping[str, Any], images: Array | None) -> State:
             and (images is None or len(images) == len(values))
         ):
             raise ValueError("its preconditioner is not positive definite")
-    signed = ("first_cost",)
+    signed = ("first_cost", "saddle_cost")
     for name, value in given.items():
         numbers = np.array(0.0 if value is None else value, dtype=float)
         if not np.isfinite(numbers).all() or (name not in signed and np.any(numbers < 0)):

@@ -26,7 +26,7 @@ class Run:
     """``history`` is that of earlier runs, if any, and ends with the iterate at ``start``.
 
     ``counted`` has the evaluations and the Newton steps that they have accounted for.
-    ``has_guessed_wrong`` says whether the metric is far off where the start showed no curvature.
+    ``has_guessed_wrong`` says whether the metric is far off where the start gave it no hint.
     """
 
     #: The iterations from one such question to the next.
@@ -134,7 +134,7 @@ class Run:
         with suppress(OutOfBudget):
             if not budget.ending:
                 if previous and is_due and self._has_guessed_wrong():
-                    return Verdict(Ending.NEW_METRIC, "a field has shown its curvature")
+                    return Verdict(Ending.NEW_METRIC, "a field has shown its size or its curvature")
                 return self.method.stop(now, previous)
         return Verdict(Ending.OUT_OF_BUDGET, budget.ending)
 
