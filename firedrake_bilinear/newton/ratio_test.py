@@ -152,12 +152,7 @@ class RatioTest:
         if ratio < self.unsuccessful:
             # λ would slow the convex directions too, and cannot resist what a constraint forces.
             if step.status is Status.BOUNDARY or not step.is_convex or trial.penalties > 0:
-                return replace(
-                    state,
-                    radius=self.region.narrowed(
-                        state.radius, point.control, s, _lowest(step, trial)
-                    ),
-                )
+                return replace(state, radius=self.region.narrowed(state.radius, point.control, s))
             size = self.problem.space.dot(s, self.problem.metric.apply(s))
             believable = self.most_lacking * (regularisation * size + abs(step.slope))
             lacking = min(2 * (trial.change - step.predicted), believable) / (size or 1.0)
@@ -182,12 +177,3 @@ class RatioTest:
         size = norm(point.control) + norm(point.gradient / problem.residual_metric.nu)
         needed = np.clip(self.adjoint_share * point.tolerance / (size or 1.0), *self.adjoint_errors)
         problem.objective.functional.set_accuracy(state=min(needed, ROUNDING), adjoint=needed)
-
-
-def _lowest(step: Step, trial: Trial) -> float:
-    """The share of a failed step at which a parabola through its end has its minimum."""
-    return (
-        -step.slope / (2 * (trial.change - step.slope))
-        if step.slope < min(trial.change, 0)
-        else 1.0
-    )

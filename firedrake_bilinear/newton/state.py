@@ -111,7 +111,7 @@ class State:
     calibrated_at: int = 0  # that count when the preconditioner's level was last measured
     merit_penalties: tuple[float, ...] = ()  # π, for each group of constraints
     penalty_damping: float = 1.0  # π falls only where it is this many times too large
-    penalty: float = 0.0  # ρ times the scale of the Schur complement
+    is_elastic: bool = False  # whether the last step could not hold the linearised constraints
     actions_without_rows: int = 0
 
     # The run so far

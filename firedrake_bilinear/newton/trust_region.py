@@ -82,16 +82,11 @@ class TrustRegion:
             np.minimum(self._move_limits, self._sizes(np.maximum(abs(u), self.wider * abs(s))))
         )
 
-    def narrowed(self, radius: Radius | None, u: Array, s: Array, lowest: float) -> Radius:
-        """After the step ``s`` has failed, whose best share seems to be ``lowest``.
-
-        That is believed for a step that dwarfs the control. A new region is shaped as the fields.
-        """
+    def narrowed(self, radius: Radius | None, u: Array, s: Array) -> Radius:
+        """After the step ``s`` has failed. A new region is shaped as the fields."""
         shape = np.array(radius or self._sizes(np.maximum(abs(u), abs(u + s))))
-        moves = self.objective.space.max_by_field(abs(s))
-        reach = moves / np.where(shape > 0, shape, 1.0)
-        share = min(self.narrower, max(lowest, 1 / ((moves / self._sizes(u)).max() or 1.0)))
-        return _radius(share * (reach.max() or 1.0) * shape)
+        reach = self.objective.space.max_by_field(abs(s)) / np.where(shape > 0, shape, 1.0)
+        return _radius(self.narrower * (reach.max() or 1.0) * shape)
 
     def widened(self, radius: Radius | None, s: Array, is_convex: bool) -> Radius | None:
         """After the step ``s`` has succeeded. Only the fields that have used their radius gain."""

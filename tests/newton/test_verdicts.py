@@ -24,7 +24,7 @@ def test_a_generated_problem_gets_its_known_answer(seed):
     assert outcome == "solved", result.reason
 
 
-def numbers(program, start, lower=None, upper=None, units=1.0):
+def numbers(program, start, lower=None, upper=None, units=1.0, **options):
     """``program`` gives J and triples for the constraints. The result is in its own units."""
     units = np.broadcast_to(units, len(start))
     x = [AdjFloat(value) for value in start / units]
@@ -32,20 +32,39 @@ def numbers(program, start, lower=None, upper=None, units=1.0):
     J, *limits = program(*(float(unit) * v for unit, v in zip(units, x, strict=True)))
     bounds = (bound and (np.array(bound) / units).tolist() for bound in (lower, upper))
     constraints = [Constraint(*limit) for limit in limits]
-    result = semismooth_newton(ReducedFunctional(J, controls), *bounds, constraints=constraints)
+    rf = ReducedFunctional(J, controls)
+    result = semismooth_newton(rf, *bounds, constraints=constraints, **options)
     return np.array(result.control, dtype=float) * units
 
 
-@pytest.mark.parametrize("units", [1.0, (1e3, 1e-2, 30.0), (1e5, 1, 1), (1, 1e6, 1), (1, 1e-6, 1)])
-def test_a_degenerate_saddle_under_constraints_is_left(units):
+def past_a_saddle(units, **options):
     """Problem 33 of Hock and Schittkowski. No gradient ever has a part along b."""
 
     def program(a, b, c):
         J = (a - 1) * (a - 2) * (a - 3) + c
         return J, (c**2 - b**2 - a**2, 0.0), (a**2 + b**2 + c**2, 4.0)
 
-    found = numbers(program, np.array([0.0, 0, 3]), [0.0] * 3, [np.inf, np.inf, 5], units)
-    assert found == pytest.approx([0, 2**0.5, 2**0.5], abs=1e-7)
+    return numbers(program, np.array([0.0, 0, 3]), [0.0] * 3, [np.inf, np.inf, 5], units, **options)
+
+
+@pytest.mark.parametrize("units", [1.0, (1e3, 1e-2, 30.0), (1e5, 1, 1), (1, 1e6, 1), (1, 1e-6, 1)])
+def test_a_degenerate_saddle_under_constraints_is_left(units):
+    assert past_a_saddle(units) == pytest.approx([0, 2**0.5, 2**0.5], abs=1e-7)
+
+
+def test_a_run_resumes_across_a_saddle_and_a_new_metric(tmp_path):
+    def run(last=None, **options):
+        seen = []
+        past_a_saddle(
+            (1, 1e6, 1), callback=lambda r: seen.append(r) or r.iterations == last, **options
+        )
+        return seen[-1]
+
+    whole = run()
+    for last in range(1, whole.iterations + 1):
+        resumed = run(last, checkpoint=tmp_path / "run.h5")
+    objectives = [[record.objective for record in r.history] for r in (resumed, whole)]
+    assert resumed.converged and objectives[0] == pytest.approx(objectives[1], rel=1e-7)
 
 
 def test_variables_that_are_only_coupled_get_scales_near_each_other():

@@ -143,7 +143,7 @@ def test_a_version_3_file_resumes_with_its_state(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", [{"radius": [-1.0]}, {"penalty": "x"}, {"other": 1}, {"sizes": [1.0, 2.0]}]
+    "change", [{"radius": [-1.0]}, {"regularisation": "x"}, {"other": 1}, {"sizes": [1.0, 2.0]}]
 )
 def test_a_damaged_state_is_refused(change, tmp_path):
     path = shutil.copy(FIXTURE.with_name("checkpoint_v3.h5"), tmp_path / "run.h5")

@@ -32,12 +32,10 @@ class Steering:
 
     #: It starts where CG can bear it, and ends where rounding tells.
     first_penalty, largest_penalty = 100.0, 1e11
-    #: Known rows cost CG nothing, so theirs is ahead by this factor, and more near the end.
-    with_rows = 1e4
+    #: Known rows cost CG nothing, so theirs is ahead by a factor that rises towards the end.
+    with_rows = (1e4, 1e6)
     #: Its factor from one round to the next, and π's from one elastic step to the next.
     growth = 10.0
-    #: The next subproblem starts this much lower.
-    relaxation = 100.0
 
     # The merit function's π
 
@@ -62,15 +60,10 @@ class Steering:
         assert point.dual
         self._problem, self._limits, self._dual = problem, problem.limits, point.dual
         self._point, self._state, self._model, self._scales = point, state, model, scales
-        # Steps too small for J to tell, which do not end the run, may need a larger ρ.
-        factor = self.growth if state.noisy_trials else 1 / self.relaxation
-        self.penalty = float(
-            np.clip(factor * state.penalty, self.first_penalty, self.largest_penalty)
-        )
-        self._schur = scales.schur
-        if state.actions and not state.penalty:
+        self._penalty, self._schur = self.first_penalty, scales.schur
+        if state.is_elastic:
             # Elastic multipliers dwarf J, and so does their part of the Hessian.
-            pulls = self.first_penalty * self.with_rows * scales.violations
+            pulls = self.first_penalty * self.with_rows[0] * scales.violations
             with np.errstate(all="ignore"):
                 give = pulls / self._limits.norms(self._dual.multipliers)
             self._schur = np.where(pulls > 0, np.minimum(scales.schur, give), scales.schur)
@@ -86,20 +79,16 @@ class Steering:
 
         # ii. Otherwise raise π until the step goes a share of the way towards them.
         before = limits.norms(self._dual.violations)
-        penalties = np.maximum(scales.elastic, self._state.merit_penalties) * (
-            scales.violations > 0
-        )
-        self.elastic = penalties * (limits.norms(model.end.multipliers) > penalties)
+        least = np.maximum(scales.elastic, self._state.merit_penalties)
+        self.elastic = least * (scales.violations > 0)
         for _ in range(self.max_raises):
-            if not (self.elastic.any() and self._hold(forcing)):
-                self.elastic = penalties
-                self._hold(forcing)
+            self._hold(forcing)
             progress = self.elastic @ (before - self._violations())
             wanted = self.progress * self.elastic @ before
             is_enough = progress >= wanted and self.step()[0].predicted < -self.progress * progress
             if is_enough or model.is_unbounded or self._is_dominant():
                 return
-            penalties, self.elastic = self.growth * penalties, self.growth * self.elastic
+            self.elastic = self.growth * self.elastic
 
     def step(self) -> tuple[Step, Array]:
         """The model's step so far, and the π for which it lowers the merit function."""
@@ -144,23 +133,22 @@ class Steering:
                 return False
             if self._is_feasible(goal):
                 break
-            if (left := self._residual()) > previous / 2 and self.penalty == self.largest_penalty:
+            if (left := self._residual()) > previous / 2 and self._penalty == self.largest_penalty:
                 return not self._is_far().any()
             model.penalty, previous = replace(model.penalty, estimates=model.end.multipliers), left
-            growth = self.growth**2 if model.kkt.saddle_point else self.growth
-            self.penalty = min(growth * self.penalty, self.largest_penalty)
+            self._penalty = min(self.growth * self._penalty, self.largest_penalty)
         return True
 
     def _minimise(self, forcing: float, goal: float) -> None:
         model, scales, group = self._model, self._scales, self._limits.group
         is_elastic = self.elastic[group] > 0
-        ahead = np.clip(1 / forcing, self.with_rows, self.relaxation * self.with_rows)
+        ahead = np.clip(1 / forcing, *self.with_rows)
         # The quadratic that touches π ‖violation‖ at the iterate, and lies above it elsewhere.
         elastic = (self.elastic / np.where(scales.violations > 0, scales.violations, 1.0))[group]
         for _ in range(self.max_newton_steps):
             model.cover()
             held = np.minimum(
-                self.penalty * np.where(model.kkt.known, ahead, 1), self.largest_penalty
+                self._penalty * np.where(model.kkt.known, ahead, 1), self.largest_penalty
             )
             model.penalty = replace(
                 model.penalty,
@@ -220,11 +208,7 @@ class Steering:
         is_met = self._residual() <= self._point.tolerance
         if is_met or not self._scales.violations[is_held].any():
             return False
-        y, norms = model.end.multipliers * is_held[self._limits.group], self._limits.norms
-        # Multipliers that still grow with so large a ρ have a violation that no longer falls.
-        is_growing = norms(y) > self.growth / 2 * norms(model.penalty.estimates)
-        if self.penalty >= self.with_rows and np.any(is_growing & self._is_far()):
-            return True
+        y = model.end.multipliers * is_held[self._limits.group]
         return Farkas(self._problem, self._point, y).excludes(model.box, model.end.x)
 
     def _is_dominant(self) -> bool:

@@ -70,14 +70,15 @@ class ConstrainedSubproblem:
         step = replace(step, status=status)
         if step.status is Status.UNBOUNDED:  # the step will not be tried
             penalties = np.array(state.merit_penalties)
-        has_fallen, is_elastic = np.any(penalties < state.merit_penalties), steering.elastic.any()
+        has_fallen = np.any(penalties < state.merit_penalties)
+        is_elastic = bool(steering.elastic.any())
         state = replace(
             state,
             preconditioner=preconditioner.known,
             actions=state.actions + step.actions,
             merit_penalties=tuple(penalties.tolist()),
             penalty_damping=state.penalty_damping * (self.damping if has_fallen else 1),
-            penalty=0.0 if is_elastic else steering.penalty,
+            is_elastic=is_elastic,
             actions_without_rows=model.actions_without_rows,
         )
         test, is_due = self._infeasibility, is_elastic and status is not Status.UNBOUNDED

@@ -136,6 +136,7 @@ class CheckpointFile:
         estimates = Estimates(**metric)
         numbers = np.array([*estimates.tikhonov, estimates.spread, *estimates.scales], dtype=float)
         is_sound = history and len(estimates.tikhonov) == len(here) and numbers.min() > 0
+        is_sound = is_sound and set(estimates.guessed) <= set(range(len(here)))
         if not (
             is_sound and np.isfinite([*numbers, *(r.objective + r.residual for r in history)]).all()
         ):

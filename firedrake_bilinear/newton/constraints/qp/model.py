@@ -26,8 +26,6 @@ class ConstrainedModel:
 
     #: Less curvature than this share of the metric's counts as none.
     flat = 1e-10
-    #: CG that has left the feasible set stops once its residual has fallen by this factor.
-    reduction_outside = 0.1
     #: Where the model is linear, B falls by this factor from step to step, as far as the second.
     softer, softest = 0.1, 1e-6
     #: Sparse ones, on a model that is not convex. A new model then gains more than further QPs.
@@ -109,17 +107,13 @@ class ConstrainedModel:
     def _conjugate_gradients(self, point: ModelPoint, forcing: float, budget: int) -> ModelPoint:
         """Projected CG: the KKT system of the convex QP keeps the active constraints."""
         qp, kkt, space, (sets, sides) = self._qp, self._kkt, self._space, self.face
-        dx, dy, previous, first = np.zeros(space.size), np.zeros(len(sides)), math.inf, None
+        dx, dy, previous = np.zeros(space.size), np.zeros(len(sides)), math.inf
         while self.is_definite and self.actions < budget:
             slope = point.gradient + kkt.transposed(point.multipliers - qp.first) + sets.slope
             x, y = kkt.solve(-slope, np.zeros(len(sides)))
             # Not −⟨slope, x⟩, which cancels where the slope is normal to the constraints.
             energy = space.dot(x, kkt.apply(x)) + kkt.limits.dot(y, y / qp.penalty.weights)
-            first = first or energy
-            goal = 2 * forcing**2 * self._gain(point) / self._stiffening
-            if self._has_left(point):
-                goal = max(goal, self.reduction_outside**2 * first)
-            if not energy > goal:
+            if not energy > 2 * forcing**2 * self._gain(point) / self._stiffening:
                 break
             dx, dy, previous = x + energy / previous * dx, y + energy / previous * dy, energy
             stiffness = kkt.limits.dot(dy, dy / qp.penalty.weights)
@@ -133,13 +127,6 @@ class ConstrainedModel:
                     point.multipliers + length * dy,
                 )
         return point
-
-    def _has_left(self, point: ModelPoint) -> bool:
-        """Whether it breaks a bound or a constraint that the active set leaves out."""
-        sets, sides = self.face
-        is_outside = self._space.any(self._qp.box.nearest(point.x, sets) != point.x)
-        is_pulled = (sides == 0) & (self._qp.penalty.multipliers(point.slopes) != 0)
-        return self._kkt.limits.any(is_outside or bool(is_pulled.any()))
 
     def _product(self, v: Array, stiffness: float) -> Array:
         """``stiffness`` is the curvature that the active constraints add along ``v``."""

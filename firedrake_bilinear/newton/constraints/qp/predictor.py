@@ -7,12 +7,10 @@ interior-point method then finds better ones, however degenerate the QP is.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from firedrake_bilinear.arrays import Array, Mask
-from firedrake_bilinear.controls.box import Sets
+from firedrake_bilinear.arrays import Array
 
 from .convex import ConvexQP, Face, ModelPoint
 from .interior_point import InteriorPoint
@@ -22,9 +20,9 @@ class Predictor:
     #: Relative to the step, a node or a constraint may be this far on the wrong side.
     tolerance = 1e-9
     #: Active-set steps are given up when their changes have failed to fall this many times.
-    setbacks = 2
-    #: So few changes are worth as many steps that make one each.
-    pivots = 8
+    max_setbacks = 2
+    #: So few changes may be the error of a solve.
+    few_changes = 8
 
     def __init__(self, qp: ConvexQP) -> None:
         self._qp = qp
@@ -46,25 +44,19 @@ class Predictor:
         return qp.point(x, self._signed(face, method.y)), face
 
     def _settle(self, face: Face) -> tuple[ModelPoint, Face] | None:
-        """Block principal pivoting. Where few changes are left, Murty's rule ends its cycles."""
-        qp = self._qp
-        fewest, setbacks = math.inf, 0
-        while setbacks < (self.pivots if fewest <= self.pivots else self.setbacks):
+        """Primal-dual active-set steps, for as long as they make fewer and fewer changes."""
+        qp, fewest, setbacks = self._qp, math.inf, 0
+        while setbacks < self.max_setbacks:
             d, y = self._on_face(face)
             for _ in range(2):  # the second pass refines the first, where that may tell
                 d, y = self._corrected(face, d, y)
                 x = np.where(face.sets.inactive, qp.at.x + d, face.sets.value)
-                following, nodes, entries = self._next_face(face, x, y)
-                if (
-                    changes := qp.kkt.space.sum(nodes) + qp.kkt.limits.count(entries)
-                ) > self.pivots:
+                following, changes = self._next_face(face, x, y)
+                if changes > self.few_changes:
                     break
             if not changes:
                 return qp.point(qp.box.nearest(x, face.sets), self._signed(face, y)), face
-            setbacks = 0 if changes < fewest <= self.pivots else setbacks + (changes >= fewest)
-            if changes >= fewest and fewest <= self.pivots:
-                following = self._one_change(face, following, nodes, entries)
-            face, fewest = following, min(fewest, changes)
+            face, fewest, setbacks = following, min(fewest, changes), setbacks + (changes >= fewest)
         return None
 
     def _on_face(self, face: Face) -> tuple[Array, Array]:
@@ -81,8 +73,8 @@ class Predictor:
         dx, dy = qp.kkt.solve(-(qp.gradient(d, y) + face.sets.slope), -gaps)
         return d + dx, y + dy
 
-    def _next_face(self, face: Face, x: Array, y: Array) -> tuple[Face, Mask, Mask]:
-        """With the nodes and the entries whose changes are more than rounding."""
+    def _next_face(self, face: Face, x: Array, y: Array) -> tuple[Face, float]:
+        """With the number of its changes that are more than rounding."""
         qp = self._qp
         (sets, sides), box, penalty = face, qp.box, qp.penalty
         space, limits, nu, d = qp.kkt.space, qp.kkt.limits, qp.kkt.nu, x - qp.at.x
@@ -101,21 +93,7 @@ class Predictor:
         is_wrong = ~(sides * y >= -self.tolerance * limits.largest(y - qp.first)[limits.group])
         is_changed = np.where(sides == 0, is_pulling, is_wrong & (penalty.above < penalty.below))
         new_sides = np.where(is_changed, np.sign(pulls) * (sides == 0), sides)
-        return Face(new_sets, new_sides), is_moved, is_changed
-
-    def _one_change(self, old: Face, new: Face, nodes: Mask, entries: Mask) -> Face:
-        """The first of the ``nodes``, or else of the ``entries``."""
-
-        def first(mask: Mask, comm: Any) -> Mask:
-            is_first_rank = not any(comm.allgather(mask.any())[: comm.rank])
-            return mask & (mask.cumsum() == 1) & is_first_rank
-
-        node = first(nodes, self._qp.kkt.space.comm)
-        entry = first(entries, self._qp.kkt.limits.comm) & (not self._qp.kkt.space.any(nodes))
-        pairs = zip(vars(new.sets).values(), vars(old.sets).values(), strict=True)
-        return Face(
-            Sets(*(np.where(node, a, b) for a, b in pairs)), np.where(entry, new.sides, old.sides)
-        )
+        return Face(new_sets, new_sides), space.sum(is_moved) + limits.count(is_changed)
 
     def _signed(self, face: Face, y: Array) -> Array:
         """Without the multipliers that point away from their limits."""
