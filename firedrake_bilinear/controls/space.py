@@ -26,6 +26,8 @@ from .elements import nodal_mass, phases
 
 #: The number that stands for no limit, as it does in IPOPT.
 NO_LIMIT = 1e20
+#: The entries of several vectors that are copied at a time.
+PIECE = 2**15
 
 
 @dataclass(frozen=True)
@@ -224,9 +226,15 @@ class ControlSpace:
     def products(self, rows: Array, others: Array, weights: Array | None = None) -> Array:
         """The inner product of each of ``rows`` with a vector, or with each of several."""
         mass = self.mass if weights is None else self.mass * weights
-        if rows.size < others.size:  # the product with the mass is a copy
-            return self.comm.allreduce((mass * rows) @ others.T)
-        return self.comm.allreduce(rows @ (mass * others).T)
+        total = np.zeros(rows.shape[:-1] + others.shape[:-1])
+        # In pieces, for the product with the mass is a copy.
+        for piece in (slice(start, start + PIECE) for start in range(0, self.size, PIECE)):
+            first, second = rows[..., piece], others[..., piece]
+            if first.size < second.size:
+                total += (mass[piece] * first) @ second.T
+            else:
+                total += first @ (mass[piece] * second).T
+        return self.comm.allreduce(total)
 
     def norm(self, vector: Array) -> float:
         return math.sqrt(self.dot(vector, vector))
