@@ -6,7 +6,7 @@ OUTPUT ?= results
 # mpi-pytest can start ranks itself, but in a way that crashes Debian 13's mpiexec.
 # Through mpi4py, a failure on one rank aborts the other instead of leaving it waiting.
 test:
-	$(RUN) python -m pytest -n 2 -m "not parallel[2]"
+	$(RUN) python -m pytest -n 2 --dist worksteal -m "not parallel[2]"
 	$(RUN) mpiexec -n 2 python -m mpi4py -m pytest -x -m "parallel[2]"
 
 lint:

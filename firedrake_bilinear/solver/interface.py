@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,9 +43,10 @@ from firedrake_bilinear.tape import on_first_compilation
 from .arguments import Arguments, Callback
 from .checkpoint import Checkpoint, Saved
 from .function import Model
-from .metrics import MEMORY_SHARE, Metrics, choose_metrics, is_outdated, unmeasured_metrics
+from .metrics import MEMORY_SHARE, Estimates, Metrics, choose_metrics, unmeasured_metrics
 from .parameters import Parameters
 from .result import Result, without_a_start
+from .review import MetricReview
 from .running.budget import Budget, OutOfBudget
 from .running.console import Console
 from .running.run import Run
@@ -210,7 +210,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
             self._run = run = self._begin(saved, earlier, may_retape)
             if run:
                 run.go(limit, self.budget, lambda run: self._observe(run, earlier), spent)
-            is_repeated = run and run.iterations > spent and self._needs_new_metric(run)
+            is_repeated = run and self._needs_new_metric(run, spent)
             if run and self._model and not is_repeated:
                 probes = Probes(self.taped, run.objective, run.start)
         if run is None:
@@ -226,10 +226,10 @@ class SemismoothNewtonSolver(OptimizationSolver):
             return self._iterate(run, is_retaped)
         return run, probes
 
-    def _needs_new_metric(self, run: Run) -> bool:
+    def _needs_new_metric(self, run: Run, spent: int) -> bool:
         with suppress(OutOfBudget), self.budget.enforced(run.objective, ignore):
-            if run.ending is Ending.STALLED:
-                return is_outdated(self._metrics, run.objective, only_guesses=False)
+            if run.ending is Ending.STALLED and run.iterations > spent:
+                return run.review.after_a_stall()
         return run.ending is Ending.NEW_METRIC
 
     def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run | None:
@@ -255,10 +255,11 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 self._checkpoint.set_aside(saved, value)
                 saved = None
             history = saved.history if saved else earlier.history if earlier else []
+            known = saved.estimates if saved else earlier.review.revised if earlier else None
             residuals = [record.residual for record in history]
             try:
                 with self.budget.enforced(objective, ignore):
-                    method, point, state = self._prepare(objective, saved, residuals)
+                    method, point, state = self._prepare(objective, saved, known, residuals)
             except OutOfBudget:  # the start is the result, and the run will say why
                 self._metrics = unmeasured_metrics(objective)
                 method = method_for(objective, self._metrics, settings)
@@ -269,13 +270,17 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if earlier:
             anew = replace(history[-1], objective=value, residual=point.residual)
             history = [*history[:-1], anew]
-        is_off = partial(is_outdated, self._metrics, objective, only_guesses=True)
-        return Run(method, point, state, history, taped.constraints, self._console, counted, is_off)
+        review = MetricReview(self._metrics, objective)
+        return Run(method, point, state, history, taped.constraints, self._console, counted, review)
 
     def _prepare(
-        self, objective: Objective, saved: Saved | None, residuals: Sequence[float]
+        self,
+        objective: Objective,
+        saved: Saved | None,
+        known: Estimates | None,
+        residuals: Sequence[float],
     ) -> tuple[Method, Point, State]:
-        settings, known = self._arguments.settings, saved.estimates if saved else None
+        settings = self._arguments.settings
         objective.verify_hessian()
         self._metrics = choose_metrics(objective, settings, self._given_metrics, known)
         method = method_for(objective, self._metrics, settings)

@@ -43,8 +43,6 @@ MEMORY_SHARE, VECTORS_PER_DIRECTION = 0.25, 6
 MIN_RANK, MAX_RANK = 8, 1000
 #: Where the curvatures spread further, J has no floor to measure the residual by.
 ILL_POSED = 1e3
-#: An estimate that is off by this factor may be why a run has stalled.
-OUTDATED = 100.0
 
 
 @dataclass
@@ -117,26 +115,13 @@ def unmeasured_metrics(objective: Objective) -> Metrics:
     return Metrics(metric, metric, Estimates(), LowRank(), MIN_RANK, is_measured=False)
 
 
-def is_outdated(metrics: Metrics, objective: Objective, only_guesses: bool) -> bool:
-    """Whether a ν from the start is far from the one at the accepted point."""
-    old = metrics.estimates
-    if old.kind != "diagonal" or (only_guesses and not old.guessed):
-        return False
-    try:
-        new = estimate_tikhonov(objective)
-    except EvaluationError:
-        return False
-    ratios = np.divide(new.tikhonov, old.tikhonov)
-    if only_guesses:
-        ratios = ratios[[i for i in old.guessed if i not in new.guessed]]
-    return bool(np.any((ratios > OUTDATED) | (ratios < 1 / OUTDATED)))
-
-
 class _Choice:
     """Builds a metric, from the ``known`` estimates if they are of its kind."""
 
     #: A shape's regulariser counts if it has this share of H's action on a rough vector.
     noticeable = 0.1
+    #: A mass has at most this times a constant's curvature along a rough vector.
+    mass_like = 1.1
 
     def __init__(self, objective: Objective, known: Estimates) -> None:
         self._objective, self._space, self._known = objective, objective.space, known
@@ -160,9 +145,10 @@ class _Choice:
                 return self._from_inner_products(blocks, regulariser, bool(given))
         if given:
             return self._from_user(given, regulariser)
-        if regulariser and regulariser.has_matrix and (regulariser.is_stiff or not is_lumpable):
+        if regulariser and regulariser.has_matrix:
             with suppress(Indefinite, *UNSUPPORTED):
-                return self._from_tape(regulariser)
+                if not is_lumpable or (regulariser.is_stiff and not self._is_mass(regulariser)):
+                    return self._from_tape(regulariser)
         return self._diagonal("diagonal" if has_floor else "unregularised")
 
     @cached_property
@@ -173,6 +159,15 @@ class _Choice:
         if not regulariser.has_matrix:
             return np.zeros(self._space.size)
         return self._probe.through(operator_of(self._rows(regulariser), self._space))
+
+    def _is_mass(self, regulariser: Any) -> bool:
+        """Whether its derivatives weigh too little to tell a rough vector from a constant."""
+        space, apply = self._space, operator_of(self._rows(regulariser), self._space)
+        rough, level = (
+            space.sum_by_field(space.mass * v * apply(v)) / space.sum_by_field(space.mass * v**2)
+            for v in (np.where(space.noise() < 0, -1.0, 1.0), np.ones(space.size))
+        )
+        return bool(level.any() and np.all(abs(rough) <= self.mass_like * level))
 
     def _borne_out(self, regulariser: Any) -> Any:
         """Without the doubtful terms, unless a Hessian action shows them."""

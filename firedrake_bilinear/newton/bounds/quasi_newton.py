@@ -226,5 +226,5 @@ def orthonormalising(gram: Array, least: float = 1e-12) -> Array:
     """Rows that combine vectors with this Gram matrix into an orthonormal basis of their span."""
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(_symmetric(gram) * scale * scale[:, None])
-    kept = values > least * values[-1]
+    kept = values > least * values.max(initial=0.0)
     return (vectors[:, kept] / np.sqrt(values[kept])).T * scale

@@ -17,6 +17,7 @@ from firedrake_bilinear.newton.iteration import Method, iterates, relative_step
 from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
 from firedrake_bilinear.solver.constraints import Constraints
 from firedrake_bilinear.solver.result import Record, Result, summarise
+from firedrake_bilinear.solver.review import MetricReview
 
 from .budget import Budget, OutOfBudget
 from .console import Console
@@ -26,11 +27,7 @@ class Run:
     """``history`` is that of earlier runs, if any, and ends with the iterate at ``start``.
 
     ``counted`` has the evaluations and the Newton steps that they have accounted for.
-    ``has_guessed_wrong`` says whether the metric is far off where the start gave it no hint.
     """
-
-    #: The iterations from one such question to the next.
-    interval = 5
 
     def __init__(
         self,
@@ -41,13 +38,13 @@ class Run:
         constraints: Constraints,
         console: Console,
         counted: tuple[int, int],
-        has_guessed_wrong: Callable[[], bool],
+        review: MetricReview,
     ) -> None:
         self.method, self.latest, self.history = method, Iterate(start, state), history
         self._constraints, self._console, self._counted = constraints, console, counted
         self.objective, self.start = method.problem.objective, start.control
         self.iterations, self.was_stopped, self._is_over = 0, False, False
-        self.is_at_max_iterations, self._has_guessed_wrong = False, has_guessed_wrong
+        self.is_at_max_iterations, self.review = False, review
         self._last_solve: tuple[Any, Any] = (None, None)
         self._result: Result | None = None
         self._best: Iterate | None = None  # kept only under a budget
@@ -130,11 +127,10 @@ class Run:
 
     def _stop(self, budget: Budget, now: Iterate, previous: Point | None) -> Verdict | Step | None:
         """An iterate is not lost if the budget ends while it is tested."""
-        is_due = now.point.residual <= now.point.goal or len(self.history) % self.interval == 0
         with suppress(OutOfBudget):
             if not budget.ending:
-                if previous and is_due and self._has_guessed_wrong():
-                    return Verdict(Ending.NEW_METRIC, "a field has shown its size or its curvature")
+                if self.review.at_an_iterate(now, len(self.history)):
+                    return Verdict(Ending.NEW_METRIC, "the metric is out of date")
                 return self.method.stop(now, previous)
         return Verdict(Ending.OUT_OF_BUDGET, budget.ending)
 
