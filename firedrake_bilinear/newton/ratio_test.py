@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
 from .problem import ROUNDING, Problem
 from .stall import StallTest
-from .state import LowRank, Point, State, Status, Step, Verdict
+from .state import Evaluation, LowRank, Point, State, Status, Step, Verdict
 from .trust_region import TrustRegion
 
 
@@ -44,6 +45,8 @@ class RatioTest:
     hidden_in_decrease: float = 1e-7
     #: Where the merit function cannot decide, the residual must fall to this share.
     contraction: float = 0.5
+    #: Relative to the step, a correction of second order is shorter than this.
+    longest_correction: float = 0.5
 
     # The reduction ratio
 
@@ -99,7 +102,7 @@ class RatioTest:
         )
         state = stall.count(state, point, step, trial.change, ratio if is_resolved else None)
 
-        # c. The trial.
+        # c. Accept the trial, or ask for another step.
         if new := trial.point:
             if new.residual <= max(self.contraction * state.least_residual, new.goal):
                 state = replace(stall.forgive(state, point, new), least_residual=new.residual)
@@ -109,25 +112,46 @@ class RatioTest:
         return stall.reject_trial(point, step, state, trial.failure)
 
     def _try(self, point: Point, step: Step, state: State) -> Trial:
-        """Evaluate the step, and go back unless it is acceptable."""
-        problem, predicted = self.problem, min(step.predicted, 0.0)
-        enough = self.sufficient_decrease * predicted + problem.rounding(point, state)
+        """Evaluate the step or its correction, and go back unless that is acceptable."""
+        problem = self.problem
         try:
-            evaluation = problem.evaluate(step.control)
-            before, after = problem.penalty(point, state), problem.penalty(evaluation, state)
-            rise = evaluation.cost - point.cost
-            trial = Trial(None, rise + after - before, before + after)
-            decisive = self._decisive_residual(point, state, trial, rise, predicted)
-            if trial.change <= enough or decisive:
-                new = problem.differentiate(evaluation, step.multipliers, point, state)
-                if new.residual <= decisive:
-                    return trial._replace(point=new, change=min(trial.change, predicted))
-                if trial.change <= enough:
-                    return trial._replace(point=new)
+            at = problem.evaluate(step.control)
+            x = self._correction(point, step, at, state)
+            # Left as it is, a middling step would keep the trust region from growing.
+            if x is None or step.status is not Status.BOUNDARY:
+                trial = self._test(point, step, at, state)
+                if x is None or trial.point:
+                    return trial
+            return self._test(point, step, problem.evaluate(x), state)
         except EvaluationError as failure:
-            trial = Trial(None, math.inf, failure=failure)
+            problem.objective.restore()
+            return Trial(None, math.inf, failure=failure)
+
+    def _test(self, point: Point, step: Step, at: Evaluation, state: State) -> Trial:
+        problem, predicted = self.problem, min(step.predicted, 0.0)
+        before, after = problem.penalty(point, state), problem.penalty(at, state)
+        rise = at.cost - point.cost
+        trial = Trial(None, rise + after - before, before + after)
+        enough = self.sufficient_decrease * predicted + problem.rounding(point, state)
+        decisive = self._decisive_residual(point, state, trial, rise, predicted)
+        if trial.change <= enough or decisive:
+            new = problem.differentiate(at, step.multipliers, point, state)
+            if new.residual <= decisive:
+                return trial._replace(point=new, change=min(trial.change, predicted))
+            if trial.change <= enough:
+                return trial._replace(point=new)
         problem.objective.restore()
         return trial
+
+    def _correction(self, point: Point, step: Step, at: Evaluation, state: State) -> Array | None:
+        """Fletcher's, of second order, if only the constraints' curvature spoils the step."""
+        problem, norm = self.problem, self.problem.space.norm
+        goal = point.cost + problem.penalty(point, state) + self.successful * step.predicted
+        if at.cost + problem.penalty(at, state) <= goal:
+            return None
+        x, cost = problem.corrected(point, at, step) or (at.control, math.inf)
+        longest = self.longest_correction * norm(at.control - point.control)
+        return x if cost <= goal and 0 < norm(x - at.control) < longest else None
 
     def _decisive_residual(
         self, point: Point, state: State, trial: Trial, rise: float, predicted: float

@@ -108,7 +108,8 @@ class StallTest:
         return (
             f"no step makes progress at a residual of {point.residual:.1e}, although the model is "
             f"accurate: {measured}. There may be no multipliers here, as at a cusp of the "
-            "constraints. Start from another control, or raise 'tolerance'"
+            "constraints, or where they barely contradict each other. Start from another "
+            "control, or raise 'tolerance'"
         )
 
     def _noise(self, point: Point, step: Step, state: State) -> tuple[float, float]:

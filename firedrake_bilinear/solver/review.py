@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
 from firedrake_bilinear.newton.objective import Objective
@@ -21,6 +22,8 @@ class MetricReview:
     outdated = 100.0
     #: The iterations from one look at a guessed ν to the next.
     interval = 5
+    #: A smaller size of such a field may be rounding.
+    least_size = 1e-12
     #: A ν that is too large does harm if it hides a step of this share of the control.
     hidden_step = 1e-4
 
@@ -31,29 +34,43 @@ class MetricReview:
         self.revised: Estimates | None = None
 
     def after_a_stall(self) -> bool:
-        if self._applies and self._old.kind == "diagonal":
-            self._estimate_again(only_guesses=False)
+        if self._applies and self._is_off(self._ratios()).any():
+            self.revised = Estimates()
         return self.revised is not None
 
     def at_an_iterate(self, now: Iterate, iteration: int) -> bool:
         point = now.point
         is_due = point.residual <= point.goal or iteration % self.interval == 0
         if self._applies and self._old.guessed and is_due and now.step is not None:
-            self._estimate_again(only_guesses=True)
+            self._check_guesses(np.array(point.sizes))
         if self._applies and not self.revised and point.residual <= point.tolerance:
             self._follow_gradient(now)
         return self.revised is not None
 
-    def _estimate_again(self, only_guesses: bool) -> None:
+    def _ratios(self) -> Array:
+        """Of each field's ν at the accepted point to the old one."""
         try:
             new = estimate_tikhonov(self._objective)
         except EvaluationError:
-            return
+            return np.ones(len(self._old.tikhonov))
         ratios = np.divide(new.tikhonov, self._old.tikhonov)
-        if only_guesses:
-            ratios = ratios[[i for i in self._old.guessed if i not in new.guessed]]
-        if np.any((ratios > self.outdated) | (ratios < 1 / self.outdated)):
-            self.revised = Estimates()
+        ratios[list(new.guessed)] = 1
+        return ratios
+
+    def _is_off(self, ratios: Array) -> Mask:
+        return (ratios > self.outdated) | (ratios < 1 / self.outdated)
+
+    def _check_guesses(self, sizes: Array) -> None:
+        """A guess took the field's size for one. Curvature may cancel, so the size must agree."""
+        old, by_curvature = self._old, self._ratios()
+        by_size = np.where(sizes > self.least_size, sizes, 1.0) ** -2
+        by_size = np.where(sizes > 0, by_size, by_curvature)
+        ratios = np.median([by_curvature, by_size, np.ones(len(sizes))], axis=0)
+        is_off = self._is_off(ratios) & np.isin(np.arange(len(sizes)), old.guessed)
+        if is_off.any():
+            nu = np.where(is_off, ratios, 1.0) * old.tikhonov
+            left = [i for i in old.guessed if not is_off[i]]
+            self.revised = replace(old, tikhonov=nu.tolist(), guessed=left)
 
     def _follow_gradient(self, now: Iterate) -> None:
         """If J's slope still promises much, the curvature along it must take that back."""
@@ -74,8 +91,8 @@ class MetricReview:
         d = d * space.spread_fields(np.arange(len(nu)) == i)
         objective.functional.set_accuracy(hessian=1e-6)
         curvature = abs(space.dot(d, objective.hessian(d)))
-        # Without curvature, a gradient step is to be as long as the control.
-        found = max(curvature, gains[i]) / space.dot(d, d)
+        # Without curvature, the tolerance is to bound the gain relative to J.
+        found = max(curvature, gains[i], scale) / space.dot(d, d)
         if gains[i] > self.hidden_step * curvature and self.outdated * found < nu[i]:
             nu[i] = found
             self.revised = replace(self._old, tikhonov=nu.tolist())

@@ -302,6 +302,16 @@ def test_without_a_regulariser_the_riesz_map_is_the_metric():
     assert entries(result.control)[is_free] == pytest.approx(expected, abs=1e-5)
 
 
+def test_derivatives_that_weigh_nothing_leave_the_metric_diagonal():
+    def solved(weight):
+        def penalty(m):
+            return (1e-4 * m**2 + Constant(weight) * inner(grad(m), grad(m))) * dx
+
+        return semismooth_newton(conductivity(8, penalty))
+
+    assert "lumped mass" in solved(0.0).metric and "regulariser" in solved(1e-5).metric
+
+
 def test_a_weak_penalty_costs_a_few_actions_for_each_datum(tmp_path):
     """The first σ is far too large here. It falls, and a resumed run has the lower one."""
     sigmas, path = [], tmp_path / "run.h5"

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from constrained_programs import Program
 from firedrake import *
@@ -83,6 +84,56 @@ def test_variables_that_are_only_coupled_get_scales_near_each_other():
 
     found = numbers(program, np.zeros(4), [0.0] * 4, units=(0.11, 0.16, 18.0, 0.023))
     assert found.round(6).tolist() in ([0, 3, 0, 4], [3, 0, 4, 0])
+
+
+@pytest.mark.parametrize("ceiling", [1.0, 3e3, 1e8])
+def test_a_linear_cost_reaches_a_ceiling_of_any_height(ceiling):
+    """The start shows nothing of the control's size. The state can be level at all inner nodes."""
+    V, *_ = square(6)
+    u, y, v = Function(V), Function(V), TestFunction(V)
+    solve((inner(grad(y), grad(v)) - u * v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
+    rf = ReducedFunctional(assemble(-y * dx), Control(u))
+    result = semismooth_newton(rf, constraints=Constraint(y, upper=ceiling))
+    assert result.objective == pytest.approx(-ceiling * (5 / 6) ** 2, rel=1e-7)
+
+
+def test_a_falling_cost_converges_only_at_its_bound():
+    def solve(upper):
+        u = Function(square(2)[0])
+        return semismooth_newton(ReducedFunctional(assemble(-u * dx), Control(u)), upper=upper)
+
+    assert solve(1e9).objective == pytest.approx(-1e9)
+    with pytest.raises(NotConvergedError, match="max_iterations"):
+        solve(None)
+
+
+def test_huge_multipliers_hide_no_slope():
+    """Of a and b one must vanish. On the way to that, the multiplier grows without limit."""
+    found = numbers(
+        lambda a, b: ((a - 1) ** 2 + (b - 1) ** 2, (a * b, None, 0.0)),
+        np.ones(2),
+        [0.0] * 2,
+        parameters={"certify": True, "max_iterations": 200},
+    )
+    assert sorted(found) == pytest.approx([0, 1], abs=1e-7)
+
+
+@pytest.mark.parametrize("start", ["the first mode", "a ramp"])
+def test_the_second_mode_of_a_membrane(start):
+    """Its way bends with the sphere. At the first mode the violation is stationary."""
+    V, x0, x1 = square(6)
+    w, v = TrialFunction(V), TestFunction(V)
+    stiffness = inner(grad(w), grad(v)) * dx + 1e3 * w * v * ds
+    values, modes = scipy.linalg.eigh(
+        *(assemble(a).petscmat[:, :] for a in (stiffness, w * v * dx))
+    )
+    with stop_annotating():
+        first = Function(V, val=modes[:, 0].copy())
+        u = Function(V).interpolate(first if start == "the first mode" else x0)
+    rf = ReducedFunctional(assemble(stiffness(u, u)), Control(u))
+    constraints = [Constraint(assemble(u * f * dx), c, c) for f, c in ((u, 1.0), (first, 0.0))]
+    result = semismooth_newton(rf, constraints=constraints)
+    assert result.objective == pytest.approx(values[1], rel=1e-7) and result.iterations <= 40
 
 
 def test_a_saddle_on_a_constraint_with_no_multiplier_is_left():

@@ -27,7 +27,7 @@ def test_the_actions_stay_within_their_budget(actions):
     assert entries(rf.controls[0].tape_value()) == pytest.approx(entries(result.control))
     with stop_annotating():
         assert example_cost(result.control, 1e-4) == pytest.approx(result.objective, rel=1e-10)
-    assert (result.iterations > 0) == (actions == 30)
+    assert (result.iterations > 0) == (actions == 30) == ("before a step" not in result.reason)
 
 
 @pytest.mark.parametrize("parameters", [{}, {"algorithm": "paper"}, {"fast_tape": False}])

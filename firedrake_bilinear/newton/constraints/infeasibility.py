@@ -68,19 +68,27 @@ class InfeasibilityTest:
         weights = np.array([limits.norms(step.multipliers), penalties])
         now = weights @ limits.norms(point.dual.violations)
 
-        def relative_changes(x: Array) -> Array:
+        def trial(x: Array) -> tuple[Array, Array]:
+            """The relative changes of the weighted violations, and each entry's own."""
             try:
-                after = limits.norms(limits.violation(problem.evaluate(x).constraints))
-                return weights @ after / now - 1
+                violations = limits.violation(problem.evaluate(x).constraints)
+                return weights @ limits.norms(violations) / now - 1, violations
             except EvaluationError:
-                return np.full(2, np.inf)
+                return np.full(2, np.inf), 0 * point.constraints
             finally:
                 problem.objective.restore()
 
-        if abs(relative_changes(step.control)[0]) > self.unchanged:
+        if abs(trial(step.control)[0][0]) > self.unchanged:
             return step  # the linearisation has missed something, and the ratio test decides
+        small = np.maximum(point.dual.tolerances, self.unchanged * point.dual.violation)
+        is_met = abs(point.dual.violations) <= small
         for x in self._neighbours(point.control):
-            if relative_changes(x).max() < -self.unchanged:
+            changes, violations = trial(x)
+            # The way down may bend with a constraint that is met.
+            bent = problem.moved_by(point, x, -violations, is_met & (violations != 0))
+            if changes.max() >= -self.unchanged and bent is not None:
+                x, changes = bent, trial(bent)[0]
+            if changes.max() < -self.unchanged:
                 y = 0 * step.multipliers
                 return replace(step, control=x, status=Status.ESCAPE, multipliers=y)
         worst = limits.describe(limits.violation(point.constraints), point.dual.tolerances)

@@ -75,7 +75,7 @@ class Run:
             with budget.enforced(self.objective, self._console.progress):
                 reason = self._iterate(max_iterations, budget, observe, spent)
         except OutOfBudget as cause:
-            reason = str(cause)
+            reason = self._out_of_budget(str(cause), self.latest)
         except EvaluationError as cause:
             reason = f"the model failed ({cause}). Run check_tape"
         except (ArithmeticError, np.linalg.LinAlgError, PETSc.Error) as cause:
@@ -132,7 +132,11 @@ class Run:
                 if self.review.at_an_iterate(now, len(self.history)):
                     return Verdict(Ending.NEW_METRIC, "the metric is out of date")
                 return self.method.stop(now, previous)
-        return Verdict(Ending.OUT_OF_BUDGET, budget.ending)
+        return Verdict(Ending.OUT_OF_BUDGET, self._out_of_budget(budget.ending, now))
+
+    @staticmethod
+    def _out_of_budget(limit: str, now: Iterate) -> str:
+        return f"{limit} before a step was complete" if now.step is None else limit
 
     def _return_to_best(self) -> None:
         assert self._best
