@@ -45,6 +45,8 @@ class RatioTest:
     hidden_in_decrease: float = 1e-7
     #: Where the merit function cannot decide, the residual must fall to this share.
     contraction: float = 0.5
+    #: The least length of the one backtracking step.
+    shortest: float = 0.1
     #: Relative to the step, a correction of second order is shorter than this.
     longest_correction: float = 0.5
 
@@ -102,7 +104,9 @@ class RatioTest:
         )
         state = stall.count(state, point, step, trial.change, ratio if is_resolved else None)
 
-        # c. Accept the trial, or ask for another step.
+        # c. The trial, or a shorter one. Under constraints the correction was the second chance.
+        if not (trial.point or point.dual) and step.slope < 0:
+            trial = self._try(point, self._shortened(point, step, trial), state)
         if new := trial.point:
             if new.residual <= max(self.contraction * state.least_residual, new.goal):
                 state = replace(stall.forgive(state, point, new), least_residual=new.residual)
@@ -152,6 +156,14 @@ class RatioTest:
         x, cost = problem.corrected(point, at, step) or (at.control, math.inf)
         longest = self.longest_correction * norm(at.control - point.control)
         return x if cost <= goal and 0 < norm(x - at.control) < longest else None
+
+    def _shortened(self, point: Point, step: Step, trial: Trial) -> Step:
+        """To the minimum of a parabola through the failed ``trial``. That saves a new model."""
+        rise = max(trial.change - step.slope, -step.slope / 2)
+        share = max(-step.slope / (2 * rise), self.shortest)
+        u, box = point.control, self.problem.objective.box
+        x = box.project(u + share * (step.control - u))
+        return replace(step, control=x, predicted=share * step.predicted)
 
     def _decisive_residual(
         self, point: Point, state: State, trial: Trial, rise: float, predicted: float
