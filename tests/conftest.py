@@ -1,4 +1,3 @@
-import gc
 import os
 import signal
 import subprocess
@@ -19,12 +18,6 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 for entry in subprocess.check_output(["env", "-0"], text=True).split("\0"):
     if (name := entry.partition("=")[0]) and name not in os.environ:
         os.unsetenv(name)
-
-
-def pytest_collection_finish():
-    """UFL makes so many small objects that the collector would go over all modules too often."""
-    gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -54,6 +54,7 @@ class RatioTest:
 
     unsuccessful: float = 0.25
     successful: float = 0.75
+    very_successful: float = 0.95
     #: This close to 1 it shows that the model is accurate, and worth solving well.
     accurate: float = 0.03
     #: While each step takes this share off J, the next one is Gauss-Newton's.
@@ -63,6 +64,7 @@ class RatioTest:
 
     after_unsuccessful: float = 2
     after_successful: float = 1 / 4
+    after_very_successful: float = 1 / 100
     #: After a failure λ also covers this share of the curvature that the model lacked, which is
     #: believed up to the second number times what the model had.
     lacking_share: float = 0.3
@@ -196,8 +198,11 @@ class RatioTest:
             return replace(state, regularisation=raised)
         if ratio <= self.successful:
             return state
+        # Where λ also keeps the model convex, a sudden fall would only have to be undone.
+        is_bold = ratio > self.very_successful and self.region.follows_curvature
+        factor = self.after_very_successful if is_bold else self.after_successful
         radius = self.region.widened(state.radius, s, step.is_convex)
-        return replace(state, regularisation=self.after_successful * regularisation, radius=radius)
+        return replace(state, regularisation=factor * regularisation, radius=radius)
 
     def _is_far(self, state: State, point: Point, trial: Trial, ratio: float) -> bool | None:
         """Whether J falls as a sum of squares does on its way to a small residual."""

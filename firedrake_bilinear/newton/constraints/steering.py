@@ -136,7 +136,8 @@ class Steering:
             if (left := self._residual()) > previous / 2 and self._penalty == self.largest_penalty:
                 return not self._is_far().any()
             model.penalty, previous = replace(model.penalty, estimates=model.end.multipliers), left
-            self._penalty = min(self.growth * self._penalty, self.largest_penalty)
+            growth = self.growth ** (2 if model.kkt.saddle_point else 1)  # such rounds are dear
+            self._penalty = min(growth * self._penalty, self.largest_penalty)
         return True
 
     def _minimise(self, forcing: float, goal: float) -> None:
