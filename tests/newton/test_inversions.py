@@ -288,18 +288,26 @@ def test_a_metric_is_factorised_with_a_symmetric_pattern():
 @pytest.mark.parallel([1, 2])
 def test_without_a_regulariser_the_riesz_map_is_the_metric():
     """Its Dirichlet nodes stay, so the others solve a least-squares problem."""
-    V, x0, x1 = square(6)
-    u, w, v, bc = Function(V), TrialFunction(V), TestFunction(V), DirichletBC(V, 0, 1)
-    y, a = Function(V), (w * v + 0.01 * inner(grad(w), grad(v))) * dx
-    solve(a == u * v * dx, y)
-    control = Control(u, riesz_map=RieszMap(V, "H1", bcs=bc))
-    result = semismooth_newton(ReducedFunctional(assemble((y - x1) ** 2 * dx), control))
-    A, M = (assemble(form).petscmat[:, :] for form in (a, w * v * dx))
-    root, is_free = np.linalg.cholesky(M).T, ~np.isin(np.arange(V.dim()), bc.nodes)
-    response, target = root @ np.linalg.solve(A, M), root @ entries(Function(V).interpolate(x1))
-    expected = np.linalg.lstsq(response[:, is_free], target)[0]
-    assert "riesz_map" in result.metric and not entries(result.control)[~is_free].any()
-    assert entries(result.control)[is_free] == pytest.approx(expected, abs=1e-5)
+
+    def forms(comm):
+        V = FunctionSpace(UnitSquareMesh(6, 6, comm=comm), "P", 1)
+        w, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+        return V, (w * v + 0.01 * inner(grad(w), grad(v))) * dx, w * v * dx, x[1]
+
+    with stop_annotating():
+        V, a, mass, goal = forms(COMM_SELF)
+        A, M = (assemble(form).petscmat[:, :] for form in (a, mass))
+        root, target = np.linalg.cholesky(M).T, Function(V).interpolate(goal).dat.data_ro
+        response = np.delete(root @ np.linalg.solve(A, M), DirichletBC(V, 0, 1).nodes, axis=1)
+        (least,) = np.linalg.lstsq(response, root @ target)[1]
+
+    V, a, mass, goal = forms(COMM_WORLD)
+    u, y = Function(V), Function(V)
+    solve(a == u * TestFunction(V) * dx, y)
+    control = Control(u, riesz_map=RieszMap(V, "H1", bcs=DirichletBC(V, 0, 1)))
+    result = semismooth_newton(ReducedFunctional(assemble((y - goal) ** 2 * dx), control))
+    assert "riesz_map" in result.metric and assemble(result.control**2 * ds(1)) == 0
+    assert result.objective == pytest.approx(least, rel=1e-6)
 
 
 def test_derivatives_that_weigh_nothing_leave_the_metric_diagonal():
