@@ -91,8 +91,19 @@ def on_the_diagonal(block: Any, comm: Any) -> Any:
     )
 
 
-def petsc_matrix(rows: Any, width: int, comm: Any) -> Any:
+def petsc_matrix(rows: Any, width: int | None, comm: Any) -> Any:
     """From the owned ``rows``. This rank owns ``width`` entries of the vectors it multiplies."""
     rows = rows.sorted_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (width, None)), csr=csr, comm=comm)
+    sizes = (rows.shape[0], None), (width, rows.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def product(left: Any, right: Any, comm: Any) -> Any:
+    """The owned rows of a product, from those of its factors."""
+    factors = petsc_matrix(left, right.shape[0], comm), petsc_matrix(right, None, comm)
+    result = factors[0].matMult(factors[1])
+    rows = owned_rows(result)
+    for matrix in (*factors, result):
+        matrix.destroy()
+    return rows

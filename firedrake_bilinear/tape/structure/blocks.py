@@ -25,6 +25,8 @@ from firedrake_bilinear.tape.replay.steps import (
 from firedrake_bilinear.tape.replay.template_steps import TemplateStep
 from firedrake_bilinear.tape.replay.variables import Variable
 
+from .condensation import Condensation
+
 #: An entry takes so many bytes while the matrices are built and factorised, fill-in aside.
 BYTES_PER_ENTRY = 200
 
@@ -33,8 +35,9 @@ Triplets = tuple[Any, Any, Array]
 
 
 class Blocks(NamedTuple):
-    """``by_controls`` u̇ + ``by_values`` ẇ = 0, where w has the results of all steps.
+    """``by_controls`` u̇ + ``by_values`` ẇ = 0, where w has the states and the observed fields.
 
+    It also has those results of other steps that would fill the matrices if they were eliminated.
     The matrices are this rank's rows. ``observed`` has, for each entry of the observed quantities
     that this rank owns, its place in w. That is −1 for a number, and where no control reaches.
     """
@@ -79,8 +82,14 @@ def tangent_system(
         held = copies[variable].output if variable in controls else variable
         return columns.start[held] + np.arange(held.size)
 
-    by_controls, by_values = matrix[:, : columns.controls], matrix[:, columns.controls :]
-    return Blocks(by_controls, by_values, np.concatenate(list(map(places_of, observed))))
+    places = np.concatenate(list(map(places_of, observed)))
+    is_explicit = np.repeat(
+        [not isinstance(step, SolveStep) for step in steps for _ in step.outputs],
+        list(map(columns.owned, values)),
+    )
+    condensation = Condensation(matrix, columns.controls, is_explicit, comm)
+    matrix, places[places >= 0] = condensation.keeping(places[places >= 0])
+    return Blocks(matrix[:, : columns.controls], matrix[:, columns.controls :], places)
 
 
 class _Columns:

@@ -145,6 +145,8 @@ class SaddlePoint:
             "mat_mumps_icntl_23": max(int(self._memory), 1),
             "mat_mumps_icntl_14": 200,  # the pivots change with the weights
             "mat_mumps_icntl_12": 2,  # the ordering keeps 2 × 2 pivots together
+            "mat_mumps_icntl_6": 5,  # and pairs them by their size
+            "mat_mumps_icntl_7": 6,  # minimum degree, since dissection costs three factorisations
             "mat_mumps_icntl_8": 7,  # it scales anew for each
             "mat_mumps_icntl_24": 1,  # rounding may cancel a pivot, where W dwarfs P
             "mat_mumps_cntl_3": -1e-30,
