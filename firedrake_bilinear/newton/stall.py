@@ -52,24 +52,20 @@ class StallTest:
         """Whether an acceptable trial is still more than noise."""
         return state.noisy_trials <= self.max_noisy_trials
 
-    def reject(self, point: Point, step: Step, state: State) -> tuple[Verdict | None, State]:
-        """A step that has not been tried."""
-        return self._rejected(point, step, state, None, is_hopeless=False)
-
     def reject_trial(
         self, point: Point, step: Step, state: State, failure: EvaluationError | None
     ) -> tuple[Verdict | None, State]:
         has_vanished = self._length(point, step, state) <= self.vanishing_step
         is_hopeless = has_vanished or state.noisy_trials >= self.max_noisy_trials
-        return self._rejected(point, step, state, failure, is_hopeless)
+        return self.reject(point, step, state, failure, is_hopeless)
 
-    def _rejected(
+    def reject(
         self,
         point: Point,
         step: Step,
         state: State,
-        failure: EvaluationError | None,
-        is_hopeless: bool,
+        failure: EvaluationError | None = None,
+        is_hopeless: bool = False,
     ) -> tuple[Verdict | None, State]:
         if is_hopeless or state.rejections >= self.max_rejections:
             return Verdict(Ending.STALLED, self._reason(point, step, state, failure)), state

@@ -270,7 +270,11 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if earlier:
             anew = replace(history[-1], objective=value, residual=point.residual)
             history = [*history[:-1], anew]
-        review = MetricReview(self._metrics, objective)
+        review = MetricReview(
+            self._metrics,
+            method.problem,
+            lambda: choose_metrics(objective, settings, taped.given_metrics(), None),
+        )
         return Run(method, point, state, history, taped.constraints, self._console, counted, review)
 
     def _prepare(

@@ -58,6 +58,17 @@ class Estimates:
     scales: list[float] = field(default_factory=list)  # of a given metric, for each control
     guessed: list[int] = field(default_factory=list)  # the fields whose ν nothing showed
 
+    @property
+    def is_estimated(self) -> bool:
+        """Otherwise ν is the user's, or was until it proved too large."""
+        return self.kind not in ("", "lowered")
+
+    def over(self, old: Estimates) -> Array:
+        """The ratios of the curvatures to ``old`` ones of the same kind. A guess has none."""
+        ratios = np.divide(self.tikhonov, old.tikhonov)
+        ratios[self.guessed] = 1
+        return np.append(ratios, np.divide(self.scales, old.scales))
+
 
 @dataclass(frozen=True)
 class Metrics:
@@ -133,7 +144,8 @@ class _Choice:
     def metric(self, settings: Parameters, given: Sequence[GivenBlock]) -> Metric:
         space, objective = self._space, self._objective
         if settings.tikhonov:
-            self.estimates.tikhonov = [settings.tikhonov[field.control] for field in space.fields]
+            nu = [settings.tikhonov[field.control] for field in space.fields]
+            self.estimates = self._known if self._known.kind == "lowered" else Estimates("", nu)
             return DiagonalMetric(space, objective.box, self.estimates.tikhonov)
         regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()
         regulariser = regulariser and self._borne_out(regulariser)

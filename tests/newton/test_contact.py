@@ -10,7 +10,12 @@ from firedrake.petsc import PETSc
 from judge import steps
 from models import entries, number, square
 
-from firedrake_bilinear import Constraint, InfeasibleError, semismooth_newton
+from firedrake_bilinear import (
+    Constraint,
+    InfeasibleError,
+    SemismoothNewtonSolver,
+    semismooth_newton,
+)
 from scripts.benchmark.cases import limited
 
 
@@ -102,6 +107,29 @@ def a_curved_value_in_each_cell(u, V):
     return y, [Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(y + y**3 + 0.1 * y.dx(0))]
 
 
+def chains_of_copies_and_sums(u, V):
+    total = Function(V)
+    for _ in range(5):
+        total.assign(0.5 * total + Function(V).assign(Function(V).assign(0.5 * u)))
+    y = poisson(total, V)
+    return y, [y, Function(V).assign(y)]
+
+
+@pytest.mark.parallel([1, 2])
+def test_copies_and_loads_leave_no_unknowns_in_the_blocks():
+    V, *_ = square(12)
+    control, load = Control(u := Function(V)), Function(V).assign(2 * Function(V).assign(u))
+    w, v = TrialFunction(V), TestFunction(V)
+    solve(inner(grad(w), grad(v)) * dx + w * v * dx == assemble(load * v * dx), y := Function(V))
+    rf = ReducedFunctional(assemble((y - 1) ** 2 * dx), control)
+    problem = MinimizationProblem(rf, constraints=Constraint(y, upper=0.5))
+    taped = SemismoothNewtonSolver(problem).taped
+    with taped.in_use():
+        u, box = taped.start_and_box()
+        taped.objective(box).start_at(u, None)
+        assert taped.functional.blocks(2**30).by_values.shape[1] == V.dim()
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     "model",
@@ -110,6 +138,7 @@ def a_curved_value_in_each_cell(u, V):
         boundary_values,
         a_load_and_a_time_loop,
         numbers_on_the_way,
+        chains_of_copies_and_sums,
         a_field_of_a_mixed_state,
         a_curved_value_in_each_cell,
     ],

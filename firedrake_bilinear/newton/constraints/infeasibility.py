@@ -22,7 +22,7 @@ class InfeasibilityTest:
     problem: ConstrainedProblem
 
     #: A violation that a step changes by less than this share has not changed.
-    unchanged: float = 1e-4
+    unchanged: float = Farkas.stationary
     #: Its slope may promise this share, if its curvature takes that back.
     curved: float = 0.5
     #: The relative move by which a stationary violation is tested for a saddle.
@@ -85,9 +85,9 @@ class InfeasibilityTest:
         for x in self._neighbours(point.control):
             changes, violations = trial(x)
             # The way down may bend with a constraint that is met.
-            bent = problem.moved_by(point, x, -violations, is_met & (violations != 0))
-            if changes.max() >= -self.unchanged and bent is not None:
-                x, changes = bent, trial(bent)[0]
+            if changes.max() >= -self.unchanged:
+                bent = problem.moved_by(point, x, -violations, is_met & (violations != 0))
+                x, changes = (x, changes) if bent is None else (bent, trial(bent)[0])
             if changes.max() < -self.unchanged:
                 y = 0 * step.multipliers
                 return replace(step, control=x, status=Status.ESCAPE, multipliers=y)

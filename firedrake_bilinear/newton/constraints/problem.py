@@ -98,9 +98,9 @@ class ConstrainedProblem:
         """The control nearest to ``x`` that makes ``changes`` to the ``entries`` that have rows."""
         assert point.dual
         jacobian, box, space = point.dual.linearisation.jacobian, self.objective.box, self.space
-        is_chosen = jacobian.gathered(entries.astype(float)) > 0
         if not self.limits.any(entries & jacobian.known & (abs(changes) > point.dual.tolerances)):
             return None
+        is_chosen = jacobian.gathered(entries.astype(float)) > 0
         nodes = (box.lower < x) & (x < box.upper) & ((x != 0) | (box.l1_weight == 0))
         rows = jacobian.rows[is_chosen]
         responses = self.metric.solve(rows, nodes)

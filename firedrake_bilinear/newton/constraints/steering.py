@@ -186,9 +186,8 @@ class Steering:
 
     def _is_feasible(self, goal: float) -> bool:
         """A violation that is small beside the residual may still outweigh the whole gain."""
-        if (
-            left := self._residual()
-        ) <= 2 * self._problem.share_of_tolerance * self._point.tolerance:
+        left = self._residual()
+        if left <= 2 * self._problem.share_of_tolerance * self._point.tolerance:
             return True
         return left <= goal and not self._is_far().any() and self.step()[0].predicted < 0
 

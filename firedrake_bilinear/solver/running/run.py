@@ -129,7 +129,7 @@ class Run:
         """An iterate is not lost if the budget ends while it is tested."""
         with suppress(OutOfBudget):
             if not budget.ending:
-                if self.review.at_an_iterate(now, len(self.history)):
+                if self.review.at_an_iterate(now, previous, len(self.history)):
                     return Verdict(Ending.NEW_METRIC, "the metric is out of date")
                 return self.method.stop(now, previous)
         return Verdict(Ending.OUT_OF_BUDGET, self._out_of_budget(budget.ending, now))

@@ -1,0 +1,81 @@
+"""Whether J can still fall at a point whose residual is small, judged without the metric's size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.state import Point
+
+
+class HiddenSlope(NamedTuple):
+    field: int
+    direction: Array  # a gradient step that is as long as the field
+    length: float  # the share of it that Newton's method would take
+    tikhonov: float  # the ν with which the residual would show that
+
+
+@dataclass(frozen=True)
+class SlopeTest:
+    """The residual may understate a step by the factor ``leeway``."""
+
+    problem: Problem
+    leeway: float
+
+    #: The share of J that a step must gain to be worth taking.
+    resolved: float = 1e-11
+
+    def hidden_slopes(self, point: Point, previous: Point | None) -> Iterator[HiddenSlope]:
+        """This takes one Hessian action, and one more for each field that is then in doubt."""
+        problem, u, is_inactive = self.problem, point.control, point.sets.inactive
+        space, objective = problem.space, problem.objective
+        slope = (point.gradient + point.sets.slope) * is_inactive
+        sizes = np.maximum(space.max_by_field(abs(u)), point.sizes)
+        sizes = space.spread_fields(np.where(sizes > 0, sizes, 1.0))
+        precision = self.leeway * point.tolerance / space.norm(sizes)
+        is_trusted = previous and self._bears_out_metric(point, previous)
+        negligible = (precision if is_trusted else self.resolved) * abs(point.cost)
+        if not space.dot(abs(slope), sizes) > negligible:
+            return
+
+        step = problem.metric.solve(slope, is_inactive)
+        largest = space.spread_fields(space.max_by_field(abs(step)))
+        step = step / np.where(largest > 0, largest, 1.0) * sizes
+        d = objective.box.nearest(u - step, point.sets) - u
+        gains = -space.sum_by_field(space.mass * slope * d)
+        # Bounds and constraints may take up a slope of J, which the rest is then small beside.
+        terms = space.dot(abs(objective.gradient_of_cost()), sizes)
+        is_open = gains > max(negligible, precision * terms)
+        if not is_open.any():
+            return
+
+        def curvatures(v: Array) -> Array:
+            return abs(space.sum_by_field(space.mass * v * objective.hessian(v)))
+
+        def is_hidden(gain: float, curvature: float) -> bool:
+            is_long = gain > precision * curvature
+            return is_long and gain**2 > self.resolved * abs(point.cost) * curvature
+
+        objective.functional.set_accuracy(hessian=1e-6)
+        together = curvatures(d * space.spread_fields(is_open))
+        for i in np.flatnonzero(is_open):
+            if not is_hidden(gains[i], together[i]):
+                continue
+            own = d * space.spread_fields(np.arange(len(gains)) == i)
+            curvature = together[i] if is_open.sum() == 1 else curvatures(own)[i]
+            if is_hidden(gains[i], curvature):
+                nu = max(curvature, gains[i], terms) / space.dot(own, own)
+                yield HiddenSlope(int(i), own, gains[i] / curvature if curvature else math.inf, nu)
+
+    def _bears_out_metric(self, point: Point, previous: Point) -> bool:
+        """Whether the last step met the curvature that the metric stands for, in each field."""
+        space, s = self.problem.space, point.control - previous.control
+        images = point.gradient - previous.gradient, self.problem.residual_metric.apply(s)
+        found, assumed = (abs(space.sum_by_field(space.mass * s * image)) for image in images)
+        return bool(np.all(self.leeway * found >= assumed))

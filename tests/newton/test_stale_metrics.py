@@ -1,0 +1,70 @@
+"""A metric that is far too stiff makes the residual small. No run may converge on that account."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.adjoint import *
+from models import entries, number, square
+
+from firedrake_bilinear import Constraint, semismooth_newton
+
+
+def smooth(u, v):
+    return (inner(grad(u), grad(v)) + u * v) * dx
+
+
+def exponential(start, regulariser=None, riesz_map="L2", offset=0.0):
+    """The minimiser is u = 1. From u = 18 the curvature falls by fifteen orders of magnitude."""
+    V, *_ = square(4)
+    u, y, v = Function(V).assign(start), Function(V), TestFunction(V)
+    control = Control(u, riesz_map=riesz_map)
+    solve((0.05 * inner(grad(y), grad(v)) + (y - u) * v) * dx == 0, y)
+    form = (exp(y) - np.e) ** 2 * dx
+    J = assemble(form + 1e-3 * regulariser(u - 1, u - 1) if regulariser else form)
+    return ReducedFunctional(J + offset, control), u
+
+
+def mass(u, v):
+    return u * v * dx
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "kind", ["mass", "offset", "taped", "none", "riesz", "given", "matrix-free", "constrained"]
+)
+def test_a_start_with_a_huge_curvature_hides_no_slope(kind):
+    regulariser = {"mass": mass, "offset": mass, "none": None, "riesz": None}.get(kind, smooth)
+    rf, u = exponential(
+        18.0, regulariser, "H1" if kind == "riesz" else "L2", 1e6 * (kind == "offset")
+    )
+    V, options = u.function_space(), {}
+    if kind in ("given", "matrix-free"):
+        form = smooth(TrialFunction(V), TestFunction(V))
+        options["metric"] = form if kind == "given" else assemble(form, mat_type="matfree")
+    if kind == "constrained":
+        options["constraints"] = Constraint(assemble(u * dx), lower=0.5)
+    result = semismooth_newton(rf, **options)
+    assert entries(result.control) == pytest.approx(1, abs=1e-2 if kind == "offset" else 1e-5)
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0])
+@pytest.mark.parametrize("tikhonov", [1e7, 1e14])
+def test_a_tikhonov_that_is_far_too_large_gives_way(start, tikhonov, tmp_path):
+    def solved():
+        rf, _ = exponential(start, mass)
+        parameters = {"tikhonov": tikhonov}
+        return semismooth_newton(rf, parameters=parameters, checkpoint=tmp_path / "run.h5")
+
+    result, resumed = solved(), solved()
+    assert entries(result.control) == pytest.approx(1, abs=1e-5)
+    assert resumed.tikhonov == result.tikhonov and resumed.iterations == result.iterations
+
+
+def test_each_field_is_held_against_its_own_curvature():
+    """The second's ν is the wrong one, and the first has the steeper slope."""
+    mesh = square(2)[0].mesh()
+    a, b = number(mesh, 1 + 1e-10), number(mesh, 1.0)
+    J = assemble((1e6 * (a - 1) ** 2 + 1e-6 * (b - 2) ** 2) * dx(mesh))
+    rf = ReducedFunctional(J, [Control(a), Control(b)])
+    result = semismooth_newton(rf, parameters={"tikhonov": 2e6})
+    assert list(map(float, result.control)) == pytest.approx([1, 2])
