@@ -12,12 +12,15 @@ from .errors import (
     NotConvergedError,
     OptimisationError,
     VerificationError,
+    WeightError,
 )
 from .problems.bilinear import BilinearControlProblem
 from .problems.drop_in import maximize as maximize
 from .problems.drop_in import minimize as minimize
 from .problems.multilevel import coarse_to_fine
 from .problems.one_call import semismooth_newton
+from .sensitivity.at_optimum import AtOptimum
+from .sensitivity.weight import choose_weight
 from .solver.constraints import Constraint
 from .solver.interface import SemismoothNewtonSolver
 from .solver.result import Result
@@ -25,6 +28,7 @@ from .tape import FastReducedFunctional
 
 # A star import must not replace pyadjoint's minimize and maximize.
 __all__ = [
+    "AtOptimum",
     "BilinearControlProblem",
     "Certificate",
     "CheckpointError",
@@ -37,7 +41,9 @@ __all__ = [
     "Result",
     "SemismoothNewtonSolver",
     "VerificationError",
+    "WeightError",
     "check_tape",
+    "choose_weight",
     "coarse_to_fine",
     "semismooth_newton",
 ]

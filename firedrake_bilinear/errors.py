@@ -39,6 +39,14 @@ class VerificationError(NotConvergedError):
     """The model, run again at ``result.control``, is not what its tape computes."""
 
 
+class WeightError(OptimisationError, RuntimeError):
+    """No weight could be chosen. ``path`` has the points that were visited."""
+
+    def __init__(self, reason: str, path: Any = ()) -> None:
+        super().__init__(reason)
+        self.path = path
+
+
 class EvaluationError(OptimisationError, ArithmeticError):
     """The model has no value at a control: a solve diverged, or J is not finite."""
 

@@ -176,12 +176,14 @@ class ControlSpace:
         return self.write(np.asarray(vector, dtype=float), targets)
 
     def widened(self, rows: Any) -> Any:
-        """Rows of a matrix on one member's controls, as rows of one on the whole vector."""
+        """Rows of a square matrix on one member's ranks, as rows of one on all ranks."""
         if self.comm is self.mesh_comm:
             return rows
-        rows, sizes = sparse.csr_array(rows), self.comm.allgather(self.size)
+        rows, sizes = sparse.csr_array(rows), self.comm.allgather(rows.shape[0])
         columns = rows.indices + sum(sizes[: self.comm.rank - self.mesh_comm.rank])
-        return sparse.csr_array((rows.data, columns, rows.indptr), shape=(self.size, sum(sizes)))
+        return sparse.csr_array(
+            (rows.data, columns, rows.indptr), shape=(rows.shape[0], sum(sizes))
+        )
 
     def spread(self, values: Sequence[float]) -> Array:
         """The vector that has one value for each control."""

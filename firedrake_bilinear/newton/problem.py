@@ -60,6 +60,9 @@ class Problem(Protocol):
         There is none if it would exceed the memory budget.
         """
 
+    def held(self, point: Point) -> Mask:
+        """The constraints that a small change of the problem leaves at their limits."""
+
     def has_degenerate_constraints(self, point: Point) -> bool:
         """Whether one is at its limit with no multiplier."""
 
@@ -116,6 +119,9 @@ class BoundedProblem:
 
     def critical_subspace(self, point: Point, nodes: Mask) -> Callable[[Array], Array]:
         return lambda v: v * nodes
+
+    def held(self, point: Point) -> Mask:
+        return np.zeros(0, dtype=bool)
 
     def has_degenerate_constraints(self, point: Point) -> bool:
         return False

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,19 +38,22 @@ from firedrake_bilinear.newton.stall import StallTest
 from firedrake_bilinear.newton.state import Ending, Point, State
 from firedrake_bilinear.newton.tolerance import Tolerance
 from firedrake_bilinear.newton.trust_region import TrustRegion
+from firedrake_bilinear.optimum.kkt import Optimum, primal_dual
 from firedrake_bilinear.ranks import is_stranded, together
-from firedrake_bilinear.tape import on_first_compilation
+from firedrake_bilinear.tape import Work, can_be_lent, on_first_compilation
 
 from .arguments import Arguments, Callback
 from .checkpoint import Checkpoint, Saved
 from .function import Model
 from .metrics import MEMORY_SHARE, Estimates, Metrics, choose_metrics, unmeasured_metrics
 from .parameters import Parameters
+from .posterior import Posterior
 from .result import Result, without_a_start
 from .review import MetricReview
 from .running.budget import Budget, OutOfBudget
 from .running.console import Console
 from .running.run import Run
+from .running.warm_start import WarmStart
 from .taped_problem import TapedProblem
 from .verification.branches import solve_and_verify
 from .verification.probes import Probes
@@ -120,6 +124,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
         #: Those that the next solve starts from.
         self._multipliers: Array | None = None
         self._run: Run | None = None
+        self._warm: WarmStart | None = None
+        self._metrics: Metrics  # of that run
         self._failure: Result | None = None  # if the model had no value at the start
         self._model, self.budget = arguments.model, Budget(arguments.settings, arguments.team)
         with self._working("BilinearSetUp"):
@@ -150,9 +156,9 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 self._model.runs = 0
         self._run = self._failure = None
         with self._working("BilinearSolve"):
-            if self.taped.constraints.is_outdated:
+            if self.taped.is_outdated:
                 self._adopt(TapedProblem(self.problem, self._arguments))
-            if self._model:
+            if self._model and can_be_lent(self.taped.rf):
                 run = solve_and_verify(self._model, self._iterate, self._adopt, self._console)
             else:
                 run = self._iterate()[0]
@@ -174,6 +180,68 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._console.say(str(certificate))
         return certificate
 
+    def posterior(self, tolerance: float = 0.01) -> Posterior:
+        """The Laplace approximation at the result, where J is a negative log-posterior.
+
+        ``tolerance`` is the relative error allowed in the variance at a node.
+        """
+        return Posterior(self.taped, partial(self.at_result, run=self._run), tolerance)
+
+    @property
+    def run(self) -> Run | None:
+        return self._run
+
+    def has_current_result(self) -> bool:
+        """Whether the last solve converged, under today's bounds and limits."""
+        run = self._run
+        return bool(run and run.result.converged and self.taped.is_posed_as(run.objective))
+
+    @contextmanager
+    def at_result(self, work: Work, run: Run | None = None) -> Iterator[Optimum]:
+        """The KKT system at the result, which must be that of ``run``. It adds to ``work``."""
+        if self._run is None or not self._run.result.converged:
+            raise OptimisationError("There is no optimum yet. Call solve(), and let it converge.")
+        if run not in (None, self._run):
+            raise OptimisationError("The solver has solved again since. Ask for a new posterior.")
+        run, objective = self._run, self._run.objective
+        try:
+            with self._working("BilinearOptimum"), self._using_tape():
+                if not (self.has_current_result() and run.stand_at_result()):
+                    raise OptimisationError("The problem has changed since. Call solve() again.")
+                with run.optimum(self._metrics.rank) as optimum:
+                    yield optimum
+        finally:
+            work.include(objective.functional.work)
+
+    def read_parameters(self) -> None:
+        """A limit that reads a new parameter becomes a constraint of another shape."""
+        if self.taped.constraints.has_operands and self.taped.is_outdated:
+            result = self.result
+            with self._working("BilinearSetUp"):
+                self._adopt(TapedProblem(self.problem, self._arguments))
+                if result and result.history:
+                    self._multipliers = self.taped.constraints.vector(result.constraint_multipliers)
+
+    def solve_from(self, origin: Array | None, change: Array | None) -> None:
+        """Solve a neighbour of the last problem, with what that solve has learnt.
+
+        ``origin`` and ``change`` are as in :class:`WarmStart`.
+        """
+        run, taped = self._run, self.taped
+        if run and run.objective.functional is taped.functional and run.result.converged:
+            origin = primal_dual(run.latest.point) if origin is None else origin
+            learnt = run.latest.state.preconditioner, self._metrics.latest_estimates
+            self._warm = (
+                None if taped.constraints.is_outdated else WarmStart(origin, change, *learnt)
+            )
+        # The file is for the user's own solves, and would be taken for another problem's.
+        path, self._arguments.checkpoint, self._checkpoint = self._arguments.checkpoint, None, None
+        try:
+            self.solve()
+        finally:
+            self._warm, self._arguments.checkpoint = None, path
+            self._checkpoint = self._open_checkpoint()
+
     def start_from(self, controls: Sequence[Any], multipliers: Sequence[Any] = ()) -> None:
         """Let the next solve start from ``controls``, except at the nodes that must stay fixed."""
         taped = self.taped
@@ -189,10 +257,12 @@ class SemismoothNewtonSolver(OptimizationSolver):
         self._given_metrics = taped.given_metrics()
         if taped.functional.notice:
             self._console.say_once(f"The model runs {taped.functional.notice}.")
-        self._multipliers = None
-        path = self._arguments.checkpoint
+        self._multipliers, self._checkpoint = None, self._open_checkpoint()
+
+    def _open_checkpoint(self) -> Checkpoint | None:
+        path, taped = self._arguments.checkpoint, self.taped
         limited = taped.constraints.space if taped.constraints else None
-        self._checkpoint = None if path is None else Checkpoint(path, taped.space, limited)
+        return None if path is None else Checkpoint(path, taped.space, limited)
 
     def _iterate(
         self, earlier: Run | None = None, is_retaped: bool = False
@@ -239,6 +309,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
         """
         settings, taped, work = self._arguments.settings, self.taped, self.taped.functional.work
         u, box = taped.start_and_box()
+        warm, self._warm = self._warm, None
         if saved:
             u, self._multipliers = box.project(saved.control), saved.multipliers
         if earlier:
@@ -248,7 +319,8 @@ class SemismoothNewtonSolver(OptimizationSolver):
         if settings.algorithm == "paper":
             taped.functional.set_accuracy(state=paper.TOLERANCE, exact_newton=True)
         try:
-            value = objective.sign * objective.start_at(u, self._multipliers)
+            cost = warm.begin(objective) if warm else objective.start_at(u, self._multipliers)
+            value = objective.sign * cost
             if self._checkpoint and saved and not saved.has_objective(value):
                 if may_retape:
                     return None
@@ -256,10 +328,11 @@ class SemismoothNewtonSolver(OptimizationSolver):
                 saved = None
             history = saved.history if saved else earlier.history if earlier else []
             known = saved.estimates if saved else earlier.review.revised if earlier else None
+            known = warm.known if warm else known
             residuals = [record.residual for record in history]
             try:
                 with self.budget.enforced(objective, ignore):
-                    method, point, state = self._prepare(objective, saved, known, residuals)
+                    method, point, state = self._prepare(objective, saved or warm, known, residuals)
             except OutOfBudget:  # the start is the result, and the run will say why
                 self._metrics = unmeasured_metrics(objective)
                 method = method_for(objective, self._metrics, settings)
@@ -280,7 +353,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     def _prepare(
         self,
         objective: Objective,
-        saved: Saved | None,
+        past: Saved | WarmStart | None,
         known: Estimates | None,
         residuals: Sequence[float],
     ) -> tuple[Method, Point, State]:
@@ -288,8 +361,10 @@ class SemismoothNewtonSolver(OptimizationSolver):
         objective.verify_hessian()
         self._metrics = choose_metrics(objective, settings, self._given_metrics, known)
         method = method_for(objective, self._metrics, settings)
-        state = saved.state if saved else State()
-        if known != self._metrics.estimates:  # a preconditioner belongs to its metric
+        state = past.state if isinstance(past, Saved) else State()
+        if isinstance(past, WarmStart):
+            state = State(preconditioner=past.carried(self._metrics))
+        elif known != self._metrics.estimates:  # a preconditioner belongs to its metric
             state = replace(state, preconditioner=self._metrics.preconditioner)
         return method, *starting_state(method, state, residuals)
 

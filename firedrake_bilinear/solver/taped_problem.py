@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear.arrays import Array
@@ -20,8 +21,15 @@ from firedrake_bilinear.controls.start import start_and_box
 from firedrake_bilinear.errors import InputError, warn
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.objective import Objective
+from firedrake_bilinear.optimum.joint import Joint
 from firedrake_bilinear.ranks import is_stranded, together
-from firedrake_bilinear.tape import choose_functional, held_nodes, sparse_hessian, taped_controls
+from firedrake_bilinear.tape import (
+    choose_functional,
+    declared,
+    held_nodes,
+    sparse_hessian,
+    taped_controls,
+)
 
 from .arguments import Arguments
 from .constraints import Constraints
@@ -33,6 +41,7 @@ class TapedProblem:
         settings, team, self._arguments = arguments.settings, arguments.team, arguments
         self.problem, self.team, self._l1_weight = problem, team, settings.l1_weight
         self.rf, self.constraints = problem.reduced_functional, Constraints(problem, team)
+        self._parameters = declared(self.rf)
         if self.constraints and settings.algorithm == "paper":
             raise InputError("The paper's algorithm takes no constraints. Use the default one.")
         self.functional = choose_functional(
@@ -49,6 +58,27 @@ class TapedProblem:
             with team.apart():
                 self.constraints.read(self.space.own, start, box, self.functional.timeline)
         self.findings.refuse_faults()
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a limit has been replaced since, or data has been declared a parameter."""
+        return self.constraints.is_outdated or self.team.any(declared(self.rf) != self._parameters)
+
+    def is_posed_as(self, objective: Objective) -> bool:
+        """Whether ``objective`` is on this reading of the tape, with today's bounds and limits."""
+        if objective.functional is not self.functional or self.constraints.is_outdated:
+            return False
+        pairs: list[tuple[Any, Any]] = [(objective.box, self.start_and_box()[1])]
+        if isinstance(objective, Lagrangian):
+            pairs.append((objective.limits, self.constraints.limits()))
+        sides = (getattr(a, s) != getattr(b, s) for a, b in pairs for s in ("lower", "upper"))
+        return not self.team.any(any(map(np.any, sides)))
+
+    def joint(self, objective: Objective, parameters: Sequence[Any], quantity: Any) -> Joint:
+        settings, seen = self._arguments.settings, self.constraints.observations
+        reading = {"fast": settings.fast_tape, "memory_budget": settings.memory_budget}
+        with stop_annotating():
+            return Joint(self.rf, objective, seen, parameters, quantity, **reading)
 
     def of_run(self, outcome: Outcome, model: Model) -> TapedProblem:
         """The same problem, on the tape of another run of ``model``."""

@@ -20,7 +20,7 @@ from .functional import DEFAULT_MEMORY_BUDGET, FastFunctional
 from .observe.observation import Observation
 from .recording import private_tape
 from .solve.failures import UNSUPPORTED
-from .stock import StockFunctional
+from .stock.functional import StockFunctional
 
 Functional = FastFunctional | EnsembleFunctional | StockFunctional
 

@@ -276,3 +276,19 @@ class _Regulariser:
         with self._team.apart():
             rows = self._own.matrix(entries, size)
         return sum(self._team.members.allgather(rows)) if self._team.shares_controls else rows
+
+    def orders(self) -> list[int]:
+        return list(map(max, zip(*self._team.members.allgather(self._own.orders()), strict=True)))
+
+    @property
+    def inner_size(self) -> int:
+        return self._team.total(self._own.inner_size)
+
+    def system(self, entries: Sequence[slice], first: int, size: int) -> tuple[Any, ...]:
+        """On shared controls, the values of each member follow those of the one before."""
+        team = self._team
+        if team.shares_controls:
+            first += team.members.exscan(self._own.inner_size) or 0
+        with team.apart():
+            own = self._own.system(entries, first, size)
+        return tuple(map(sum, map(team.members.allgather, own))) if team.shares_controls else own

@@ -25,7 +25,7 @@ from .history.graph import upstream
 from .history.meshes import move
 from .history.operands import is_a, is_solve
 from .history.options import loosest_tolerance, solver_error
-from .history.record import OVERWRITTEN, keeps_every_value, taped_controls
+from .history.record import OVERWRITTEN, keeps_every_value, parameters_kept, taped_controls
 from .history.timeline import Timeline, communicator
 from .observe.observation import Observation
 from .release import firedrake_release, is_known_release
@@ -34,6 +34,7 @@ from .replay.steps import inputs_of, outputs_of
 from .replay.variables import Variable
 from .solve.failures import UNSUPPORTED, invalidate_jacobians, numerical_failures
 from .solve.workspace import Accuracy, Work, Workspace
+from .structure.riesz_maps import riesz_representative
 
 DEFAULT_MEMORY_BUDGET = 2048.0  # MiB on each rank
 
@@ -339,8 +340,7 @@ class FastFunctional(AbstractReducedFunctional):
         duals = [v.wrap(getattr(v, attribute), dual=True) for v in self._program.controls]
         if not apply_riesz:
             return duals
-        pairs = zip(self.controls, duals, strict=True)
-        return [c.control._ad_convert_riesz(dual, riesz_map=c.riesz_map) for c, dual in pairs]
+        return list(map(riesz_representative, self.controls, duals))
 
     def _store(self) -> None:
         nodes = {variable: node for node, variable in self._program.computed.items()}
@@ -369,7 +369,7 @@ class FastFunctional(AbstractReducedFunctional):
         rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
         self.work.evaluations += 1
         try:
-            with numerical_failures():
+            with numerical_failures(), parameters_kept(rf.tape):
                 rf([variable.wrap(variable.value) for variable in self._program.controls])
         except (EvaluationError, *UNSUPPORTED) as error:
             warn(

@@ -128,6 +128,12 @@ class ConstrainedProblem:
             normals = orthonormalising(gram) @ normals
         return lambda v: v * nodes - space.products(normals, v) @ normals
 
+    def held(self, point: Point) -> Mask:
+        assert point.dual
+        limits, dual = self.limits, point.dual
+        is_reached = (dual.linearisation.schur > 0)[limits.group]
+        return is_reached & ((dual.multipliers != 0) | (limits.lower == limits.upper))
+
     def has_degenerate_constraints(self, point: Point) -> bool:
         assert point.dual
         limits, values = self.limits, point.constraints

@@ -74,6 +74,11 @@ class Constraints:
         """Whether a constraint has been given another limit since."""
         return self._team.any(self._limits != self._present_limits())
 
+    @property
+    def has_operands(self) -> bool:
+        """Whether a limit is more than plain numbers, so that it may be a parameter."""
+        return self._team.any(bool(self._operands))
+
     def doubts(self) -> list[str]:
         comm = self._team.comm
         texts = (text for part in self._operands for text in (part.doubt, *part.changes(comm)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from traceback import walk_tb
@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.iteration import Method, iterates, relative_step
 from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
+from firedrake_bilinear.optimum.kkt import Optimum
 from firedrake_bilinear.solver.constraints import Constraints
 from firedrake_bilinear.solver.result import Record, Result, summarise
 from firedrake_bilinear.solver.review import MetricReview
@@ -88,6 +91,35 @@ class Run:
         if budget.ending:
             self._return_to_best()
         self._end(reason)
+
+    def has_values(self, value: float, constraints: Array) -> bool:
+        """Whether J and the leading constraints, computed anew, are what the run ended with."""
+        objective, point = self.objective, self.latest.point
+        cost = value + objective.space.dot(objective.box.l1_weight, abs(point.control))
+        gaps = abs(constraints - point.constraints[: constraints.size])
+        is_off = point.dual and np.any(gaps > point.dual.tolerances[: constraints.size])
+        size = max(abs(point.cost), 1e-6 * abs(self.latest.state.first_cost))
+        noise = 1e-10 if objective.functional.is_exact else objective.functional.solver_error()
+        is_same = abs(cost - point.cost) <= max(noise, 1e-10) * size
+        return not objective.space.team.any(bool(is_off) or not is_same)
+
+    def stand_at_result(self) -> bool:
+        """Put the objective there again, and return whether it still has the same values."""
+        objective, point = self.objective, self.latest.point
+        objective.start_at(point.control, point.dual.multipliers if point.dual else None)
+        values = objective.values if isinstance(objective, Lagrangian) else np.zeros(0)
+        return self.has_values(objective.sign * objective.latest_value(), values)
+
+    @contextmanager
+    def optimum(self, rank: int) -> Iterator[Optimum]:
+        """Its KKT system. The run keeps what that teaches the preconditioner."""
+        optimum = Optimum(self.method.problem, self.latest, rank)
+        try:
+            yield optimum
+        finally:
+            optimum.release()
+        state = replace(self.latest.state, preconditioner=optimum.preconditioner.known)
+        self.latest = replace(self.latest, state=state)
 
     def amend(self, **changes: Any) -> None:
         self._result = replace(self.result, **changes)

@@ -14,6 +14,7 @@ from firedrake_bilinear.solver.function import Model
 from firedrake_bilinear.solver.running.console import Console
 from firedrake_bilinear.solver.running.run import Run
 from firedrake_bilinear.solver.taped_problem import TapedProblem
+from firedrake_bilinear.tape import lent_to_the_model
 
 from .comparison import Disagreement, Verification
 from .probes import Probes
@@ -37,7 +38,8 @@ def solve_and_verify(
         model.patience = PATIENCE + 10 * (time.monotonic() - started)
         verification, work = Verification(probes, model), probes.taped.functional.work
         try:
-            new = verification.run()
+            with lent_to_the_model(probes.taped.rf):
+                new = verification.run()
             is_cycle = np.isclose(objectives, run.result.objective, 1e-9, 0).any()
             if new and (is_cycle or len(objectives) + 1 == MAX_TAPES):
                 raise Disagreement(_NO_BRANCH)

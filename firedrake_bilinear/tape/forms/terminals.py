@@ -55,8 +55,14 @@ class _WithoutEmptyChoices(MultiFunction):
         return self.reuse_if_untouched(node, condition, first, second)
 
 
-def has_derivatives(expression: Any, of: Any = None) -> bool:
-    """Whether it holds a spatial derivative, of the terminal ``of`` if that is given."""
+def derivatives_in(expression: Any, of: Any = None) -> int:
+    """The order of its highest spatial derivative, of the terminal ``of`` if that is given."""
+
+    def order(node: Any) -> int:
+        return 1 + order(node.ufl_operands[0]) if isinstance(node, ufl.classes.Grad) else 0
+
+    def counts(node: Any) -> bool:
+        return of is None or any(t is of for t in traverse_unique_terminals(node))
+
     nodes = unique_pre_traversal(expand_derivatives(expression))
-    gradients = (node for node in nodes if isinstance(node, ufl.classes.Grad))
-    return any(of is None or any(t is of for t in traverse_unique_terminals(g)) for g in gradients)
+    return max((order(node) for node in nodes if order(node) and counts(node)), default=0)

@@ -101,6 +101,8 @@ class DataWatch:
         timeline, item = self._timeline, node.output
         if timeline.is_whole_model or isinstance(item, fd.MeshGeometry):
             return False
+        if node in timeline.parameters:
+            return False
         if isinstance(item, fd.DirichletBC):
             return _was_set_again(node, timeline)
         if timeline.is_rewritten(item, node) or item in timeline.reassigned:
@@ -127,7 +129,8 @@ class DataWatch:
     def _has_changed(self, node: Any) -> bool:
         sighting, tape = _SIGHTINGS[node], self._timeline.tape
         assert sighting
-        item, is_computed = node.output, node in self._timeline.producer
+        item, timeline = node.output, self._timeline
+        is_computed = node in timeline.producer and node not in timeline.parameters
         if isinstance(item, _VALUES) and is_computed:
             # Control.update is lost on what a block computes.
             is_ours = node.checkpoint is sighting.checkpoint or node.checkpoint is None

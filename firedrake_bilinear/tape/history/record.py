@@ -12,7 +12,7 @@ import firedrake as fd
 from firedrake_bilinear.arrays import Array, read, write
 
 from .operands import is_a, is_solve
-from .timeline import Timeline
+from .timeline import Timeline, parameters_of
 
 #: For block variables, the values of data that replaying their blocks would get wrong.
 PINNED: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
@@ -96,6 +96,19 @@ def meshes_kept(nodes: Iterable[Any]) -> Iterator[None]:
     finally:
         for coordinates, values in positions:
             write(coordinates, values)
+
+
+@contextmanager
+def parameters_kept(tape: Any) -> Iterator[None]:
+    """pyadjoint's replay then neither computes them again nor drops them."""
+    nodes = [node for node in parameters_of(tape) if not node.is_control]
+    try:
+        for node in nodes:
+            node.is_control = True
+        yield
+    finally:
+        for node in nodes:
+            node.is_control = False
 
 
 @contextmanager

@@ -30,6 +30,9 @@ _VIEWS = ("SubfunctionBlock", "FunctionMergeBlock")
 _SKIPPED = ("MeshInputBlock", "MeshOutputBlock", "DirichletBCBlock")
 #: For the version of a Constant that the model used: its versions and its value at first sight.
 _AS_LEFT: WeakKeyDictionary[Any, tuple[int, list[float]]] = WeakKeyDictionary()
+#: The versions whose values the user sets, even where a block has computed them. A tape cannot be
+#: a weak key, so they are kept under the block of a functional.
+PARAMETERS: WeakKeyDictionary[Any, tuple[Any, ...]] = WeakKeyDictionary()
 
 
 class Source(NamedTuple):
@@ -55,6 +58,7 @@ class Timeline:
         #: Whether every block is the model's, and none comes from the script around it.
         self.is_whole_model = getattr(rf.tape, "is_whole_model", False)
         self.controls = controls = [control.block_variable for control in rf.controls]
+        self.parameters = [node for node in parameters_of(rf.tape) if node not in controls]
         functional = rf.functional.block_variable
         self.targets = targets = [functional, *(seen.get_outputs()[0] for seen in observations)]
         recorded = list(rf.tape.get_blocks())
@@ -81,21 +85,20 @@ class Timeline:
         self._first_reader: dict[Any, Any] = {}
         self._index(everything)
 
-        given = set(controls)
+        given = {*controls, *self.parameters}
         blocks = [
             b for b in everything if not self._is_skipped(b) and given.isdisjoint(_outputs(b))
         ]
         self._reads = {block: self._versions_read(block) for block in blocks}
-        moved = downstream(blocks, given, self.reads, _outputs)
-        #: The block variables that depend on a control.
-        self.moved = {*given, *(node for block in moved for node in block.get_outputs())}
+        #: The block variables that depend on a control, and those that depend on a parameter.
+        self.moved, self.varied = (self._following(n, blocks) for n in (controls, self.parameters))
         #: The blocks between the controls or the data and the targets, in order.
         self.blocks = upstream(blocks, targets, self._reads_or_keeps, _outputs)
         needed = set(upstream(self.blocks, targets, self.reads, _outputs))
         #: Those whose results are read, and not merely overwritten.
         self.needed = [block for block in self.blocks if block in needed]
-        #: The other blocks that depend on a control, such as diagnostics.
-        self.bystanders = [b for b in blocks_moved_by(recorded, controls) if b not in needed]
+        #: The other blocks that depend on a control or a parameter, such as diagnostics.
+        self.bystanders = [b for b in blocks_moved_by(recorded, list(given)) if b not in needed]
         #: The Constants that the model set and used, and that were set again after its end.
         self.reassigned: set[Any] = set()
         self._scripted = self._scripted_constants()
@@ -174,6 +177,10 @@ class Timeline:
     def is_assigned_afterwards(self, item: Any) -> bool:
         return any(self.time(node) > self._end for node in self.assigned_values(item))
 
+    def _following(self, nodes: Sequence[Any], blocks: list[Any]) -> set[Any]:
+        later = downstream(blocks, nodes, self.reads, _outputs)
+        return {*nodes, *(node for block in later for node in block.get_outputs())}
+
     def _is_written(self, item: Any, after: Any, end: float) -> bool:
         return any(
             self.time(after) < time <= end
@@ -210,7 +217,7 @@ class Timeline:
             for item in self._touched(block):
                 for buffer in buffers(item):
                     self._holders[buffer].add(id(item))
-        for node in self.controls:
+        for node in (*self.controls, *self.parameters):
             time = self._appearance(node, blocks)
             if node not in known:
                 self._versions[id(node.output)].insert(0, (-1, node))
@@ -305,6 +312,11 @@ class Timeline:
         if is_as_left and self.is_assigned_afterwards(item) and np.any(read(item) != value):
             self.reassigned.add(item)
         return item in self.reassigned
+
+
+def parameters_of(tape: Any) -> tuple[Any, ...]:
+    blocks = tape.get_blocks() if tape is not None and PARAMETERS else ()
+    return tuple(dict.fromkeys(node for block in blocks for node in PARAMETERS.get(block, ())))
 
 
 def communicator(rf: Any) -> Any:

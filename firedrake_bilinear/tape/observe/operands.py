@@ -23,7 +23,7 @@ from .observation import Observation
 
 
 class Role(Enum):
-    MOVING = auto()  # it depends on a control
+    MOVING = auto()  # it depends on a control or a parameter
     KEPT = auto()  # the model went on to change it, so the value at the constraint's line holds
     FOLLOWED = auto()  # it is data, whose present value holds
 
@@ -53,7 +53,7 @@ class Operand(Observation):
     def cast(self, timeline: Timeline, varies: bool) -> None:
         """``varies`` says that other constraints saw other values in the same object."""
         item = self.quantity
-        if self.get_outputs()[0] in timeline.moved:
+        if self.get_outputs()[0] in timeline.moved | timeline.varied:
             self.role, self.doubt = Role.MOVING, None
             if _restates(self, timeline):
                 self.role, self.doubt = Role.KEPT, _RESTATED

@@ -16,13 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy import sparse
 
-from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
+from firedrake_bilinear.matrices import owned_rows
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
-from firedrake_bilinear.tape.forms.terminals import has_derivatives
+from firedrake_bilinear.tape.forms.terminals import derivatives_in
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
@@ -36,6 +34,8 @@ from firedrake_bilinear.tape.replay.steps import (
 from firedrake_bilinear.tape.replay.template_steps import TemplateStep
 from firedrake_bilinear.tape.replay.variables import Variable
 
+from .partials import equation_blocks, partial_derivative, selection, slope_form
+
 #: The steps, and the mass solves among them, beyond which a way counts as the model's.
 MAX_STEPS, MAX_MASS_SOLVES = 12, 2
 
@@ -43,7 +43,7 @@ MAX_STEPS, MAX_MASS_SOLVES = 12, 2
 class _Way(NamedTuple):
     steps: int = 0
     solves: int = 0
-    is_stiff: bool = False  # whether it takes spatial derivatives
+    derivatives: int = 0  # the spatial ones that it takes
     is_curved: bool = False
     is_doubtful: bool = False
 
@@ -54,7 +54,7 @@ class _Term(NamedTuple):
     step: TemplateStep
     i: int
     j: int
-    is_stiff: bool
+    order: int  # as a differential operator on the controls
 
 
 class Regulariser:
@@ -79,7 +79,7 @@ class Regulariser:
         self.exists = self.is_doubtful = False
         links = [step for step in steps if self._follow(step)]
         self.has_matrix = bool(self._terms)
-        self.is_stiff = any(term.is_stiff for term in self._terms)
+        self.is_stiff = any(term.order for term in self._terms)
         used = (step.inputs[k] for step, i, j, _ in self._terms for k in (i, j))
         self._links = upstream(links, used, inputs_of, outputs_of)
         #: Those whose values :meth:`matrix` reads.
@@ -104,30 +104,71 @@ class Regulariser:
         ``entries`` are those of each control among the ``size`` that this rank owns.
         """
         with self._sweep("BilinearMetric"):
-            jacobians = {
-                control: _selection(control, np.arange(control.size), np.arange(size)[part], size)
-                for control, part in zip(self._controls, entries, strict=True)
-                if control in self._ways
-            }
+            jacobians = self._selections(entries, size)
             for step in self._links:
                 parts = [
-                    self._partial(step, i).matMult(jacobians[step.inputs[i]])
+                    partial_derivative(step, i).matMult(jacobians[step.inputs[i]])
                     for i in step.active
                     if step.inputs[i] in jacobians
                 ]
                 jacobians[step.output] = reduce(operator.add, parts)
-            comm = next((v.layout.comm for v in self._controls if v.layout), None)
-            total = sparse.csr_array((size, comm.allreduce(size) if comm else size))
-            for step, i, j, _ in self._terms:
-                if step.output.adjoint is not None:
-                    step.template.load([variable.value for variable in step.inputs])
-                    hessian = step.template.assembled(step.template.hessian(i, j))
-                    left, right = jacobians[step.inputs[i]], jacobians[step.inputs[j]]
-                    term = step.output.adjoint[0] * owned_rows(
-                        left.transposeMatMult(hessian.matMult(right))
-                    )
-                    total = total + term
-            return total
+            return self._summed(jacobians, size)
+
+    def orders(self) -> list[int]:
+        """For each control, the highest order of a term that it reaches."""
+
+        def reached(term: _Term) -> set[Variable]:
+            source = term.step.inputs[term.i]
+            way = upstream(self._links, [source], inputs_of, outputs_of)
+            return {source, *(v for step in way for v in step.inputs)}
+
+        found = [(term.order, reached(term)) for term in self._terms]
+        return [max((n for n, way in found if c in way), default=0) for c in self._controls]
+
+    @property
+    def inner_size(self) -> int:
+        """This rank's entries of the values on the ways."""
+        return sum(step.output.size for step in self._links)
+
+    def system(self, entries: Sequence[slice], first: int, size: int) -> tuple[Any, Any]:
+        """W and T, such that the exact Hessian is that of ½ zᵀW z along T z = 0.
+
+        z has ``size`` entries on this rank: the controls, and the values on the ways from ``first``
+        on. The matrices are square, and T has its equations in the rows of those values.
+        """
+        with self._sweep("BilinearMetric"):
+            picks, equations = self._selections(entries, size), self._nothing(size)
+            for step in self._links:
+                own = np.arange(step.output.size)
+                picks[step.output] = selection(step.output, own, first + own, size)
+                first += step.output.size
+                for source, block in equation_blocks(step, picks):
+                    placed = picks[step.output].transposeMatMult(block.matMult(picks[source]))
+                    equations = equations + owned_rows(placed)
+            return self._summed(picks, size), equations
+
+    def _selections(self, entries: Sequence[slice], size: int) -> dict[Variable, Any]:
+        return {
+            control: selection(control, np.arange(control.size), np.arange(size)[part], size)
+            for control, part in zip(self._controls, entries, strict=True)
+            if control in self._ways
+        }
+
+    def _nothing(self, size: int) -> Any:
+        comm = next((v.layout.comm for v in self._controls if v.layout), None)
+        return sparse.csr_array((size, comm.allreduce(size) if comm else size))
+
+    def _summed(self, jacobians: dict[Variable, Any], size: int) -> Any:
+        """Σ Lᵀ H L."""
+        total = self._nothing(size)
+        for step, i, j, _ in self._terms:
+            if step.output.adjoint is not None:
+                step.template.load([variable.value for variable in step.inputs])
+                hessian = step.template.assembled(step.template.hessian(i, j))
+                left, right = jacobians[step.inputs[i]], jacobians[step.inputs[j]]
+                term = owned_rows(left.transposeMatMult(hessian.matMult(right)))
+                total = total + step.output.adjoint[0] * term
+        return total
 
     def _follow(self, step: Step) -> bool:
         """Note ``step`` if it is a term, and return whether it carries a control further."""
@@ -149,11 +190,10 @@ class Regulariser:
             or not _is_local(step, positions)
         ):
             return False
-        is_stiff = way.is_stiff or any(_is_stiff(_slope(step, i)) for i in positions)
         self._ways[step.output] = _Way(
             way.steps + 1,
             way.solves + is_solve,
-            is_stiff,
+            way.derivatives + max(_order(slope_form(step, i)) for i in positions),
             is_curved=way.is_curved or not step.is_linear,
             is_doubtful=way.is_doubtful or bool(others),
         )
@@ -173,30 +213,14 @@ class Regulariser:
             self.exists = True
             self.is_doubtful |= is_doubtful
             self._terms += [
-                _Term(step, i, j, way.is_stiff or _is_stiff(form)) for j, form in forms.items()
+                _Term(
+                    step,
+                    i,
+                    j,
+                    way.derivatives + _order(form) + self._ways[step.inputs[j]].derivatives,
+                )
+                for j, form in forms.items()
             ]
-
-    def _partial(self, step: Step, i: int) -> Any:
-        """The derivative of the result of ``step`` by its input ``i``, as a PETSc matrix."""
-        source, output = step.inputs[i], step.output
-        if isinstance(step, PointwiseStep):
-            entries = np.arange(output.size)
-            return _selection(output, entries, entries, source.size, step.slope(i))
-        if isinstance(step, SpliceStep):
-            _, origin, target = step.pieces[i]
-            return _selection(
-                output, np.arange(output.size)[target], np.arange(source.size)[origin], source.size
-            )
-        if isinstance(step, TemplateStep):
-            step.template.load([variable.value for variable in step.inputs])
-            return step.template.assembled(_slope(step, i))
-        assert isinstance(step, SolveStep)
-        equation = step.equation
-        equation.template.load([*(v.value for v in step.inputs[: equation.unknown]), output.value])
-        mass = equation.template.assembled(equation.template.bilinear(equation.unknown))
-        if source is step.load:
-            return _inverse(mass)
-        return _inverse(mass).matMult(equation.template.assembled(_slope(step, i)))
 
 
 def _is_plain_field(variable: Variable) -> bool:
@@ -213,7 +237,7 @@ def _is_local(step: Step, positions: list[int]) -> bool:
             step.inputs[i].active for i in equation.linearisation.reads if i < equation.unknown
         )
         is_mass = (
-            equation.is_linear and not moves_matrix and not _is_stiff(equation.linearisation.form)
+            equation.is_linear and not moves_matrix and not _order(equation.linearisation.form)
         )
         return is_mass and all(
             i < equation.unknown or step.inputs[i] is step.load for i in positions
@@ -223,25 +247,19 @@ def _is_local(step: Step, positions: list[int]) -> bool:
     return isinstance(step, TemplateStep | PointwiseStep | SpliceStep)
 
 
-def _slope(step: Step, i: int) -> Any:
-    """The form or interpolation that is the derivative by input ``i``, if the step has one."""
-    if isinstance(step, SolveStep):
-        return step.equation.template.bilinear(i) if i < step.equation.unknown else None
-    return step.template.bilinear(i) if isinstance(step, TemplateStep) else None
-
-
-def _is_stiff(form: Any) -> bool:
-    """Whether it takes derivatives of either argument, or their jumps across facets."""
+def _order(form: Any) -> int:
+    """The derivatives that it takes of its arguments. A jump across a facet counts as one."""
     if form is None:
-        return False
+        return 0
     if not isinstance(form, ufl.Form):
-        return has_derivatives(form.ufl_operands[0], form.arguments()[-1])
-    return any(
-        (i.integral_type().startswith("interior_facet") and argument.ufl_element() not in ufl.H1)
-        or has_derivatives(i.integrand(), argument)
-        for i in form.integrals()
-        for argument in form.arguments()
-    )
+        return derivatives_in(form.ufl_operands[0], form.arguments()[-1])
+
+    def on(integral: Any, argument: Any) -> int:
+        is_inner = integral.integral_type().startswith("interior_facet")
+        jumps = is_inner and argument.ufl_element() not in ufl.H1
+        return max(derivatives_in(integral.integrand(), argument), int(jumps))
+
+    return max((sum(on(i, a) for a in form.arguments()) for i in form.integrals()), default=0)
 
 
 def _read_by(term: _Term) -> list[Variable]:
@@ -249,29 +267,3 @@ def _read_by(term: _Term) -> list[Variable]:
     read = template.hessian(term.i, term.j).coefficients()
     pairs = zip(term.step.inputs, template.slots, strict=True)
     return [variable for variable, slot in pairs if slot.placeholder in read]
-
-
-def _inverse(mass: Any) -> Any:
-    """−M⁻¹ to within a quarter: two steps of Chebyshev's iteration from the diagonal."""
-    rows = owned_rows(mass)
-    inverse = 1 / mass.getDiagonal().array
-    scaled = mass.copy()
-    scaled.diagonalScale(L=PETSc.Vec().createWithArray(inverse, comm=mass.comm))
-    # Gershgorin bounds the spectrum of D⁻¹M. It seldom reaches below a quarter of that.
-    top = mass.comm.tompi4py().allreduce(
-        (abs(rows).sum(axis=1) * inverse).max(initial=1.0), MPI.MAX
-    )
-    low = top / 4 if top > 1.001 else 1.0
-    weight = 8 / (top**2 + 6 * top * low + low**2)
-    scaled.scale(weight)
-    scaled.shift(-weight * (top + low))
-    scaled.diagonalScale(R=PETSc.Vec().createWithArray(inverse, comm=mass.comm))
-    return scaled
-
-
-def _selection(output: Variable, rows: Any, columns: Any, width: int, values: Any = 1.0) -> Any:
-    """A matrix into ``output`` whose entries all lie within this rank."""
-    assert output.layout
-    entries = np.broadcast_to(values, len(rows)).astype(float)
-    local = sparse.csr_array((entries, (rows, columns)), shape=(output.size, width))
-    return petsc_matrix(on_the_diagonal(local, output.layout.comm), width, output.layout.comm)

@@ -38,3 +38,7 @@ def held_nodes(control: Any) -> Any:
     for bc in Enlist(control.riesz_map._bcs):
         bc.zero(free)
     return owned_entries(free) == 0
+
+
+def riesz_representative(control: Any, dual: Any) -> Any:
+    return control.control._ad_convert_riesz(dual, riesz_map=control.riesz_map)

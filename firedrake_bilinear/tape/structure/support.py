@@ -13,7 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
 from firedrake_bilinear.tape.forms.templates import FormTemplate
-from firedrake_bilinear.tape.forms.terminals import has_derivatives
+from firedrake_bilinear.tape.forms.terminals import derivatives_in
 from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import PointwiseStep, Step
@@ -54,7 +54,7 @@ def _keeps_nodes(step: Step, space: Any) -> bool:
         return False
     if isinstance(step, TemplateStep) and isinstance(step.template, InterpolationTemplate):
         is_nodal = all(V.finat_element.has_pointwise_dual_basis for V in space)
-        return is_nodal and not has_derivatives(step.template.expression)
+        return is_nodal and not derivatives_in(step.template.expression)
     return isinstance(step, PointwiseStep)
 
 
@@ -72,7 +72,7 @@ def _places(step: Step, position: int, mesh: Any) -> list[Place]:
         if control in extract_coefficients(integral.integrand()):
             kind, markers = integral.integral_type(), integral.subdomain_id()
             # A derivative on a facet also sees the nodes inside its cell.
-            reaches_in = kind != "cell" and has_derivatives(integral.integrand(), control)
+            reaches_in = kind != "cell" and derivatives_in(integral.integrand(), control)
             if reaches_in or integral.ufl_domain() is not mesh or integral.subdomain_data():
                 return [_WHOLE]
             places += [(kind, m) for m in (markers if isinstance(markers, tuple) else [markers])]

@@ -12,29 +12,34 @@ from pyadjoint import ReducedFunctional, set_working_tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from firedrake_bilinear.arrays import FIELDS, Array, read
-from firedrake_bilinear.errors import InputError, OptimisationError
+from firedrake_bilinear.errors import (
+    EvaluationError,
+    InputError,
+    NotConvergedError,
+    OptimisationError,
+)
 from firedrake_bilinear.ranks import together
-
-from .ensemble import team_of
-from .guards.data import DataWatch
-from .guards.findings import Findings
-from .guards.stock_audit import StockAudit
-from .history.graph import upstream
-from .history.meshes import Meshes, Orientation, move
-from .history.operands import is_a
-from .history.options import KSP_RTOL, solver_error
-from .history.record import meshes_kept, schedule_of
-from .history.timeline import Timeline
-from .observe.observation import Observation
-from .release import is_known_release
-from .solve.failures import (
+from firedrake_bilinear.tape.ensemble import team_of
+from firedrake_bilinear.tape.guards.data import DataWatch
+from firedrake_bilinear.tape.guards.findings import Findings
+from firedrake_bilinear.tape.guards.stock_audit import StockAudit
+from firedrake_bilinear.tape.history.graph import upstream
+from firedrake_bilinear.tape.history.meshes import Meshes, Orientation, move
+from firedrake_bilinear.tape.history.operands import is_a
+from firedrake_bilinear.tape.history.options import KSP_RTOL, solver_error
+from firedrake_bilinear.tape.history.record import meshes_kept, parameters_kept, schedule_of
+from firedrake_bilinear.tape.history.timeline import Timeline
+from firedrake_bilinear.tape.observe.observation import Observation
+from firedrake_bilinear.tape.release import is_known_release
+from firedrake_bilinear.tape.solve.failures import (
     UNSUPPORTED,
     invalidate_jacobians,
     no_second_derivative,
     numerical_failures,
 )
-from .solve.workspace import Work
-from .stock_lagrangian import StockLagrangian
+from firedrake_bilinear.tape.solve.workspace import Work
+
+from .lagrangian import StockLagrangian
 
 
 class StockFunctional:
@@ -101,9 +106,12 @@ class StockFunctional:
         self.work.evaluations += 1
         self._is_used = True
         self._current, self._has_adjoint = None, False
-        with self._sweep():
+        with self._sweep(), parameters_kept(self._tape):
             invalidate_jacobians(self._blocks)
-            value = float(self.rf(values))
+            try:
+                value = float(self.rf(values))
+            except NotConvergedError as error:  # the functional is an optimum itself
+                raise EvaluationError(f"an inner solve has failed: {error}") from error
             self._positions = {o.mesh: read(o.mesh.coordinates) for o in self._orientations}
             for orientation in self._orientations:
                 orientation.check(self._positions[orientation.mesh])

@@ -10,9 +10,8 @@ from pyadjoint import AdjFloat
 
 from firedrake_bilinear.arrays import read, write
 from firedrake_bilinear.errors import InputError
-
-from .history.record import schedule_of
-from .observe.observation import Observation
+from firedrake_bilinear.tape.history.record import schedule_of
+from firedrake_bilinear.tape.observe.observation import Observation
 
 
 class StockLagrangian:

@@ -1,0 +1,1 @@
+"""The path for tapes that only pyadjoint itself can run."""
