@@ -18,6 +18,9 @@ from pyadjoint.enlisting import Enlist
 from .arrays import is_real, read
 from .controls.elements import as_function, is_nodal
 from .errors import InputError
+from .sensitivity.curve import PathPoint
+from .sensitivity.weight import WeightChoice
+from .solver.posterior import Posterior
 from .solver.result import Result
 
 #: The attribute, label, line style and colour in 1D of each active set.
@@ -99,6 +102,55 @@ def plot_convergence(
     ax.grid(alpha=0.3)
     if any(results):
         ax.legend(frameon=False)
+    return ax
+
+
+def plot_l_curve(choice: WeightChoice | Sequence[PathPoint], ax: Any = None) -> Any:
+    """The regulariser against the misfit, for a choice or for the ``path`` of a WeightError."""
+    points = choice.path if isinstance(choice, WeightChoice) else choice
+    ax = ax or _new_axes()
+    ax.loglog([p.misfit for p in points], [p.regulariser for p in points], "k.-", linewidth=1)
+    for point in points:
+        is_chosen = point.weight == getattr(choice, "weight", None)
+        place, label = (point.misfit, point.regulariser), f"$w$ = {point.weight:.3g}"
+        if is_chosen:
+            ax.plot(*place, "o", color="tab:red", label=f"chosen, {label}")
+            ax.legend(frameon=False)
+        elif point in (points[0], points[-1]):
+            ax.annotate(label, place, (4, 4), textcoords="offset points", fontsize="small")
+    ax.set(xlabel="misfit", ylabel="regulariser")
+    ax.margins(0.15)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def plot_standard_deviation(
+    posterior: Posterior, ax: Any = None, *, index: int = 0, part: int = 0
+) -> Any:
+    """``index`` and ``part`` are as in :func:`plot_control`. Numbers are drawn as bars."""
+    fields = Enlist(posterior.standard_deviation())
+    if not -len(fields) <= index < len(fields):
+        raise InputError(f"index must be from 0 to {len(fields) - 1}, not {index}.")
+    if not _is_number(fields[index]):
+        return _plot_solution(as_function(fields[index], None), ax, part, "standard deviation")
+    ax, numbers = ax or _new_axes(), [i for i, field in enumerate(fields) if _is_number(field)]
+    ax.bar(numbers, [float(fields[i]) for i in numbers], color="tab:gray")
+    ax.set(xlabel="control", ylabel="standard deviation", xticks=numbers)
+    return ax
+
+
+def plot_spectrum(posterior: Posterior, ax: Any = None) -> Any:
+    """The posterior's eigenvalues. Above the line at 1, the data outweigh the prior."""
+    ax, values = ax or _new_axes(), posterior.eigenvalues
+    for sign, style, label in ((1, "k.", "positive"), (-1, "rx", "negative")):
+        if (chosen := np.flatnonzero(sign * values > 0)).size:
+            ax.semilogy(chosen + 1, sign * values[chosen], style, label=label)
+    if len(ax.lines) > 1:
+        ax.legend(frameon=False)
+    ax.axhline(1, color="tab:gray", linestyle="dashed", linewidth=1)
+    ax.set(xlabel="$i$", ylabel=r"eigenvalue $|\lambda_i|$")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
     return ax
 
 

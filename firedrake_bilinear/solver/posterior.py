@@ -37,9 +37,10 @@ class Posterior:
             raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
         self._taped, self._at_result, self.work = taped, at_result, Work()
         with at_result(self.work) as optimum:
-            self._laplace, self._mean = Laplace(optimum, tolerance), primal_dual(optimum.point)
+            self._laplace, self._z = Laplace(optimum, tolerance), primal_dual(optimum.point)
             self._objective = optimum.problem.objective
         self.eigenvalues = self._laplace.eigenvalues
+        self.mean = self._controls(optimum.point.control, "")
         self._warn_of_held(optimum)
         self._warn_of_roughness()
         if self._laplace.error > tolerance:
@@ -79,7 +80,7 @@ class Posterior:
         except (TypeError, ValueError) as error:
             raise InputError(f"rng must be a NumPy generator or a seed, not {rng!r}.") from error
         deviation = self._laplace.sample(np.random.default_rng(self._taped.team.world.bcast(seed)))
-        return self._controls(self._mean[: deviation.size] + deviation, "sample of ")
+        return self._controls(self._z[: deviation.size] + deviation, "sample of ")
 
     def __repr__(self) -> str:
         return (
@@ -94,7 +95,7 @@ class Posterior:
         with self._at_result(self.work) as optimum:
             joint = taped.joint(self._objective, (), number)
             with joint.in_use():
-                joint.evaluate(self._mean, np.zeros(0))
+                joint.evaluate(self._z, np.zeros(0))
                 gradient = joint.of_quantity()[0][: taped.space.size]
             self.work.include(joint.work)
             if joint.functional.runs_stock_blocks:  # its adjoint has replaced the solver's
