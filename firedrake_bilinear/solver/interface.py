@@ -52,45 +52,12 @@ from .result import Result, without_a_start
 from .review import MetricReview
 from .running.budget import Budget, OutOfBudget
 from .running.console import Console
+from .running.method import method_for
 from .running.run import Run
 from .running.warm_start import WarmStart
 from .taped_problem import TapedProblem
 from .verification.branches import solve_and_verify
 from .verification.probes import Probes
-
-
-def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> Method:
-    """The parts of the iteration."""
-    kind = metrics.estimates.kind
-    follows_level = kind == "diagonal" and objective.functional.is_exact
-    tolerance = Tolerance(
-        objective.space, settings.tolerance, settings.relative_tolerance, follows_level
-    )
-    is_shape = objective.functional.moves_mesh
-    if isinstance(objective, Lagrangian):
-        memory = MEMORY_SHARE * settings.memory_budget
-        constrained = ConstrainedProblem(
-            objective, metrics.steps, metrics.residual, tolerance, memory
-        )
-        region = TrustRegion(objective, has_move_limit=True, follows_curvature=not is_shape)
-        return Method(
-            constrained,
-            ConstrainedSubproblem(constrained, region, metrics.rank),
-            RatioTest(constrained, region, StallTest(constrained)),
-            SecondOrderRule(constrained),
-            region.at_start() if metrics.is_unregularised else None,
-        )
-    problem = BoundedProblem(objective, metrics.steps, metrics.residual, tolerance)
-    if settings.algorithm == "paper":
-        rule = paper.StoppingRule(problem.space)
-        return Method(problem, paper.NewtonSystem(problem), paper.FullStep(problem), rule)
-    region = TrustRegion(objective, metrics.is_unregularised, follows_curvature=not is_shape)
-    return Method(
-        problem,
-        BoundSubproblem(problem, region, metrics.rank),
-        RatioTest(problem, region, StallTest(problem)),
-        SecondOrderRule(problem),
-    )
 
 
 class SemismoothNewtonSolver(OptimizationSolver):
