@@ -25,19 +25,9 @@ from firedrake_bilinear.errors import (
     OptimisationError,
 )
 from firedrake_bilinear.newton import paper
-from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
-from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
-from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
-from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
-from firedrake_bilinear.newton.curvature.saddle import SecondOrderRule
 from firedrake_bilinear.newton.iteration import Method, starting_state
 from firedrake_bilinear.newton.objective import Objective, ignore
-from firedrake_bilinear.newton.problem import BoundedProblem
-from firedrake_bilinear.newton.ratio_test import RatioTest
-from firedrake_bilinear.newton.stall import StallTest
 from firedrake_bilinear.newton.state import Ending, Point, State
-from firedrake_bilinear.newton.tolerance import Tolerance
-from firedrake_bilinear.newton.trust_region import TrustRegion
 from firedrake_bilinear.optimum.kkt import Optimum, primal_dual
 from firedrake_bilinear.ranks import is_stranded, together
 from firedrake_bilinear.tape import Work, can_be_lent, on_first_compilation
@@ -45,8 +35,7 @@ from firedrake_bilinear.tape import Work, can_be_lent, on_first_compilation
 from .arguments import Arguments, Callback
 from .checkpoint import Checkpoint, Saved
 from .function import Model
-from .metrics import MEMORY_SHARE, Estimates, Metrics, choose_metrics, unmeasured_metrics
-from .parameters import Parameters
+from .metrics import Estimates, Metrics, choose_metrics, unmeasured_metrics
 from .posterior import Posterior
 from .result import Result, without_a_start
 from .review import MetricReview
