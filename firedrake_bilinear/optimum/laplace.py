@@ -35,7 +35,7 @@ class Laplace:
     #: Samples of the prior that give the variance roughly, to measure its changes by.
     rough_samples = 16
     #: The operations that its exact variance may cost, and the samples that stand in beyond that.
-    affordable, samples = 2e11, 800
+    affordable, samples = 2e11, 1024
     #: Curvature below this share of the prior's, or the second of the largest, counts as none.
     flat = (1e-7, 1e-14)
 

@@ -69,7 +69,7 @@ class Path:
     def joint(self) -> Iterator[Joint]:
         """At the optimum for today's parameters. It solves first, if the result is not that."""
         run, p = self._solved
-        has_changed = run is self.solver.run and self.space.any(p != self.parameters)
+        has_changed = run and run is self.solver.run and self.space.any(p != self.parameters)
         if not has_changed and self.solver.has_current_result():
             with self._using_joint() as joint:
                 if self.run.has_values(*joint.evaluate(self.z, self.parameters)):

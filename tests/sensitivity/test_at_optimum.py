@@ -46,7 +46,7 @@ def along_one(dual):
 
 def check_against_whole_solves(features):
     h = 1e-4
-    below, here, above = (solved_anew(features, 1 + step) for step in (-h, 0, h))
+    below, here, above = (solved_anew(features, 1.0 + step) for step in (-h, 0, h))
     problem = reaction(features)
     for i, quantity in enumerate((None, problem.quantity)):
         optimum = AtOptimum(problem.solver, problem.parameter, quantity)
@@ -142,7 +142,8 @@ def shifted(value=0.5, bounds=None, limit=None, model=False, **settings):
 
     rf, mean = ReducedFunctional(cost(u), Control(u)), assemble(u * dx)
     constraints = None if limit is None else [Constraint(mean, upper=limit)]
-    bounds = bounds(p) if callable(bounds) else bounds
+    with stop_annotating():
+        bounds = bounds(u, p) if callable(bounds) else bounds
     solver = solver_of(rf, bounds, constraints, model=cost if model else None, **settings)
     return solver, Control(p), mean
 
@@ -159,13 +160,12 @@ def test_a_degenerate_optimum_gives_a_warning(value, held):
 
 
 def test_it_follows_what_has_changed_since_the_solve():
-    upper = Constant(1.0)
-    solver, p, mean = shifted(bounds=(0, upper))
+    solver, p, mean = shifted(bounds=lambda u, p: (0, u.copy(deepcopy=True).assign(1.0)))
     solver.solve()
     p.update(number(p.control.function_space().mesh(), 0.25))
     optimum = AtOptimum(solver, p)
     assert along_one(optimum.derivative()) == pytest.approx(1.0)
-    upper.assign(0.05)
+    solver.problem.bounds[0][1].assign(0.05)
     assert along_one(optimum.derivative()) == pytest.approx(1.4)
 
 
@@ -198,7 +198,7 @@ def test_bad_input_is_named():
         ((solver, Control(mean)), "depends on one"),
         ((solver, Control(number(mesh, 1.0))), "Nothing depends"),
         ((solver, p, float(mean)), "plain float"),
-        (shifted(bounds=lambda p: (0, 2 * p))[:2], "in a bound"),
+        (shifted(bounds=lambda u, p: (0, p))[:2], "in a bound"),
     ]:
         with pytest.raises(InputError, match=message):
             AtOptimum(*arguments)

@@ -34,8 +34,8 @@ def matrices(V, prior, source=0):
 def solved(prior="Matérn", n=8, bounds=None, limit=None, **settings):
     problem = deblurring(n, prior)
     control = Control(m := Function(problem.V))
-    misfit, penalty, forecast = problem.terms(m)
     constraints = None if limit is None else [Constraint(assemble(m * dx), limit, limit)]
+    misfit, penalty, forecast = problem.terms(m)
     solver = solver_of(
         ReducedFunctional(misfit + penalty, control), bounds, constraints, **settings
     )
@@ -134,10 +134,10 @@ def two_numbers(cost):
     mesh = UnitSquareMesh(2, 2)
     a, b = number(mesh, 0.0), AdjFloat(0.0)
     controls = [Control(a), Control(b)]
-    mean = assemble(a * dx)
-    solver = solver_of(ReducedFunctional(cost(mean, b), controls))
+    means = [assemble(f * dx) for f in (a, number(mesh, 0.0).assign(b))]
+    solver = solver_of(ReducedFunctional(cost(*means), controls))
     solver.solve()
-    return solver, mean + 2 * b
+    return solver, means[0] + 2 * b
 
 
 def test_numbers_need_no_prior():

@@ -22,7 +22,7 @@ from firedrake_bilinear.tape.history.operands import (
     is_a,
 )
 from firedrake_bilinear.tape.history.record import was_pruned
-from firedrake_bilinear.tape.history.timeline import Timeline
+from firedrake_bilinear.tape.history.timeline import Timeline, parameters_of
 
 #: UFL simplifies these away, so that a form does not show them.
 _INVISIBLE = (0.0, 1.0)
@@ -37,9 +37,11 @@ def frozen_numbers(timeline: Timeline) -> list[str]:
     if not forms:
         return []
     used = _used(timeline)
+    parameters = parameters_of(timeline.tape)
     doubts = [
-        f"The number control {i} enters no Function. If a form or a limit holds it, UFL has made "
-        f"it a plain float, which the optimiser keeps fixed: {_MEND}."
+        f"The {f'parameter {node.output:g}' if node in parameters else f'number control {i}'} "
+        "enters no Function. If a form or a limit holds it, UFL has made it a plain float, which "
+        f"the optimiser keeps fixed: {_MEND}."
         for i, node in enumerate(timeline.controls)
         if isinstance(node.output, float) and _may_be_frozen(node, timeline)
     ]
@@ -85,7 +87,9 @@ def _may_be_frozen(control: Any, timeline: Timeline) -> bool:
         for block in mixed
         if is_a(block, "Observation") or _joins(block, control, own, timeline)
     )
-    return abs(control.output) in _INVISIBLE or not is_coupled
+    # A weight of 1 that multiplies an integral has shown what it is for.
+    is_hidden = abs(control.output) in _INVISIBLE and control not in parameters_of(timeline.tape)
+    return is_hidden or not is_coupled
 
 
 def _joins(block: Any, control: Any, own: list[Any], timeline: Timeline) -> bool:
