@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyadjoint.enlisting import Enlist
 
-from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.box import Box
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.errors import EvaluationError
@@ -102,7 +102,7 @@ class Objective:
         self.accept(self.gradient())
         return cost
 
-    def verify_hessian(self) -> None:
+    def verify_hessian(self, rows: Mask | bool = True, columns: Mask | bool = True) -> None:
         """Fall back on differences if they contradict the Hessian of Firedrake's own blocks."""
         if not self.functional.runs_stock_blocks or self.hessian_fault:
             return
@@ -110,7 +110,7 @@ class Objective:
         size = np.minimum(
             space.magnitude(self.centre, box.upper - box.lower), box.upper - box.lower
         )
-        direction = size * (3 + space.noise()) / 4
+        direction, size = columns * size * (3 + space.noise()) / 4, rows * size
         action, found = self.hessian(direction), []
         with suppress(EvaluationError):
             for share in (1e-4, 1e-3):

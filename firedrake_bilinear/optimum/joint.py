@@ -72,7 +72,7 @@ class Joint:
         self._lagrangian = Lagrangian(self.functional, space, box, objective.sign, limits, ())
         self._taped = values.entries_of(len(observations) - 1).stop if observations else 0
         self._is_quantity = np.arange(values.size) >= self._taped
-        self._multipliers, self._is_accepted = 0, False
+        self._multipliers, self._is_accepted, self._is_verified = 0, False, False
         self.work = Work()
 
     @contextmanager
@@ -119,6 +119,8 @@ class Joint:
     def hessian(self, dz: Array, dp: Array, held: Mask | None = None) -> tuple[Array, Array]:
         """L″ (dz, dp). The change of a constrained number takes a sweep, so only ``held`` ones."""
         self._accept()
+        if not self._is_verified:
+            self._verify_hessian()
         lagrangian, direction = self._lagrangian, np.append(dz[: self._size], dp)
         action, slopes = lagrangian.augmented(direction, np.zeros_like(lagrangian.values))
         jacobian = Jacobian(lagrangian)
@@ -132,6 +134,13 @@ class Joint:
         if not self._is_accepted:
             self._lagrangian.accept(self._lagrangian.gradient())
             self._is_accepted = True
+
+    def _verify_hessian(self) -> None:
+        """Block by block, for the controls' own could hide a fault in the parameters'."""
+        is_own = np.arange(self._lagrangian.space.size) < self._size
+        for rows, columns in ((is_own, ~is_own), (~is_own, is_own), (~is_own, ~is_own)):
+            self._lagrangian.verify_hessian(rows, columns)
+        self._is_verified = True
 
     def _weights(self, z: Array) -> Array:
         """The multipliers of the taped constraints, and none for the quantity."""

@@ -369,7 +369,7 @@ class FastFunctional(AbstractReducedFunctional):
         rf = ReducedFunctional(self.rf.functional, list(self.controls), tape=self.rf.tape)
         self.work.evaluations += 1
         try:
-            with numerical_failures(), parameters_kept(rf.tape):
+            with numerical_failures(), parameters_kept(rf):
                 rf([variable.wrap(variable.value) for variable in self._program.controls])
         except (EvaluationError, *UNSUPPORTED) as error:
             warn(

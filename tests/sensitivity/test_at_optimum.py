@@ -19,9 +19,9 @@ from firedrake_bilinear import (
 )
 
 
-def solved_anew(features, value):
+def solved_anew(features, value, n):
     with set_working_tape(Tape()):
-        problem = reaction(features, value)
+        problem = reaction(set(features) - {"stock", "schedule"}, value, n)
         problem.solver.solve()
     result = problem.solver.result
     with stop_annotating():  # the quantity, without the tape
@@ -45,9 +45,9 @@ def along_one(dual):
 
 
 def check_against_whole_solves(features):
-    h = 1e-4
-    below, here, above = (solved_anew(features, 1.0 + step) for step in (-h, 0, h))
-    problem = reaction(features)
+    h, n = 1e-4, 2 if "stock" in features else 6
+    below, here, above = (solved_anew(features, 1.0 + step, n) for step in (-h, 0, h))
+    problem = reaction(features, n=n)
     for i, quantity in enumerate((None, problem.quantity)):
         optimum = AtOptimum(problem.solver, problem.parameter, quantity)
         assert optimum(1.0) == pytest.approx(here[i], rel=1e-7)

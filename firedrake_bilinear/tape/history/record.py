@@ -99,9 +99,10 @@ def meshes_kept(nodes: Iterable[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def parameters_kept(tape: Any) -> Iterator[None]:
-    """pyadjoint's replay then neither computes them again nor drops them."""
-    nodes = [node for node in parameters_of(tape) if not node.is_control]
+def parameters_kept(rf: Any) -> Iterator[None]:
+    """Its replay then neither computes them again nor drops them. Its controls it may change."""
+    own = [control.block_variable for control in rf.controls]
+    nodes = [node for node in parameters_of(tape_of(rf)) if not (node.is_control or node in own)]
     try:
         for node in nodes:
             node.is_control = True

@@ -106,7 +106,7 @@ class StockFunctional:
         self.work.evaluations += 1
         self._is_used = True
         self._current, self._has_adjoint = None, False
-        with self._sweep(), parameters_kept(self._tape):
+        with self._sweep(), parameters_kept(self.rf):
             invalidate_jacobians(self._blocks)
             try:
                 value = float(self.rf(values))
