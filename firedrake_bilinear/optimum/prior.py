@@ -108,10 +108,10 @@ class Prior:
         places = np.concatenate(wanted) if wanted else np.zeros(0, dtype=int)
         if not comm.bcast(places.size):
             return np.zeros(self.space.size)
-        # The first rank holds all rows of the pattern.
+        # The first rank must own all of the pattern's rows, and its columns too.
         shape = size * (comm.rank == 0), size
         pattern = sparse.csr_array((np.ones(places.size), (places, places)), shape=shape)
-        entries = petsc_matrix(pattern, None, comm)
+        entries = petsc_matrix(pattern, shape[0], comm)
         invert = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
         if code := invert(*(ctypes.c_void_p(m.handle) for m in (self._factor, entries))):
             raise PETSc.Error(code)

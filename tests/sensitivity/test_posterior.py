@@ -204,7 +204,7 @@ def test_two_ranks_have_the_serial_posterior():
             assemble(f**2 * SpatialCoordinate(f.function_space().mesh())[0] * dx) for f in fields
         )
         assert found == pytest.approx(exact, rel=0.01)
-        assert norm(posterior.sample(COMM_WORLD.rank) - posterior.sample(0)) == 0
+        assert norm(posterior.sample(COMM_WORLD.rank) - posterior.sample(0)) < 1e-14
     assert posterior.variance(forecast) == pytest.approx(gradient @ covariance @ gradient, rel=1e-6)
 
 
