@@ -97,7 +97,7 @@ def misfit_on_one_tape(weight, sources, is_shared=True):
         problem = deblurring(weight=weight, comm=COMM_SELF)
         ms = [Function(problem.V) for _ in sources[: 1 if is_shared else None]]
         terms = [problem.terms(ms[i % len(ms)], source) for i, source in enumerate(sources)]
-        J = sum(misfit + penalty for misfit, penalty, _ in terms)
+        J = sum(misfit + penalty + 0 * forecast for misfit, penalty, forecast in terms)
         controls = solver_of(ReducedFunctional(J, [Control(m) for m in ms])).solve()
     with stop_annotating():
         return sum(problem.terms(controls[i % len(ms)], s)[0] for i, s in enumerate(sources))
