@@ -21,8 +21,8 @@ cells = int(sys.argv[1]) if len(sys.argv) > 1 else 48
 mesh = UnitSquareMesh(cells, cells)
 V, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
 trial, v = TrialFunction(V), TestFunction(V)
-random, sigma = np.random.default_rng(0), 0.004
-places = random.uniform((0.05, 0.05), (0.7, 0.95), (40, 2))  # there is none in the east
+random, sigma = np.random.default_rng(0), 0.02
+places = random.uniform((0.05, 0.05), (0.7, 0.95), (60, 2))  # there is none in the east
 wells = FunctionSpace(VertexOnlyMesh(mesh, places), "DG", 0)
 
 
@@ -36,17 +36,18 @@ def stored_in_the_east(y):
     return assemble(conditional(x[0] > 0.75, y, 0) * dx)
 
 
-def bump(a, b):
-    return exp(-25 * ((x[0] - a) ** 2 + (x[1] - b) ** 2))
-
-
-true_levels = levels(Function(V).interpolate(1.5 * bump(0.3, 0.65) - bump(0.7, 0.3)))
+# An error bar is only as good as the prior, so the truth is drawn from that, with w = 10.
+prior = (trial * v + 0.04 * inner(grad(trial), grad(v))) * dx
+truth, white_noise = Function(V), assemble(v * dx)
+white_noise.dat.data[:] = random.normal(0, np.sqrt(white_noise.dat.data / 10))
+solve(prior == white_noise, truth)
+true_levels = levels(truth)
 data = assemble(interpolate(true_levels, wells))
 data.dat.data[:] += random.normal(0, sigma, data.dat.data.shape)
 
 continue_annotation()
-m, smoothed, w = Function(V), Function(V), AdjFloat(10.0)
-solve(trial * v * dx == (m * v + 0.04 * inner(grad(m), grad(v))) * dx, smoothed)
+m, smoothed, w = Function(V), Function(V), AdjFloat(1.0)
+solve(trial * v * dx == action(prior, m), smoothed)
 y = levels(m)
 misfit = assemble((assemble(interpolate(y, wells)) - data) ** 2 / (2 * sigma**2) * dx)
 rf = ReducedFunctional(misfit + w / 2 * assemble(smoothed**2 * dx), Control(m))
