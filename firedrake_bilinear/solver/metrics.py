@@ -31,6 +31,7 @@ from firedrake_bilinear.newton.curvature.metric_search import (
     with_estimated_mass,
 )
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
+from firedrake_bilinear.newton.curvature.stiffness import fit_stiffness
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.state import LowRank
 from firedrake_bilinear.tape import UNSUPPORTED, inner_product, sparse_hessian
@@ -55,7 +56,7 @@ class Estimates:
     kind: str = ""
     tikhonov: list[float] = field(default_factory=list)  # ν or σ, for each field
     spread: float = 1.0  # the largest curvature over ν
-    scales: list[float] = field(default_factory=list)  # of a given metric, for each control
+    scales: list[float] = field(default_factory=list)  # of a given or fitted metric, by control
     guessed: list[int] = field(default_factory=list)  # the fields whose ν nothing showed
 
     @property
@@ -161,6 +162,10 @@ class _Choice:
             with suppress(Indefinite, *UNSUPPORTED):
                 if not is_lumpable or (regulariser.is_stiff and not self._is_mass(regulariser)):
                     return self._from_tape(regulariser)
+        if settings.algorithm != "paper" and self._may_hide_a_term(regulariser):
+            with suppress(Indefinite, *UNSUPPORTED):
+                if metric := self._from_an_action():
+                    return metric
         return self._diagonal("diagonal" if has_floor else "unregularised")
 
     @cached_property
@@ -203,7 +208,11 @@ class _Choice:
             return []
         if given:
             return given if all(block.rows is not None for block in given) else []
-        forms = dict(enumerate(map(inner_product, functional.controls, shapes)))
+        return self._blocks(shapes)
+
+    def _blocks(self, needs_h1: Sequence[bool]) -> list[GivenBlock]:
+        space, functional = self._space, self._objective.functional
+        forms = dict(enumerate(map(inner_product, functional.controls, needs_h1)))
         forms = {i: form for i, form in forms.items() if form is not None}
         if len(set(space.team.members.allgather(tuple(forms)))) > 1:
             return []
@@ -255,6 +264,23 @@ class _Choice:
         again = partial(_taped_rows, self._objective, regulariser) if regulariser.varies else None
         description = "the regulariser's Hessian, read from the tape, plus a multiple of the mass"
         return self._assembled("taped", self._rows(regulariser), description, again)
+
+    def _may_hide_a_term(self, regulariser: Any) -> bool:
+        is_read = regulariser and regulariser.has_matrix
+        return not is_read or self._objective.functional.runs_stock_blocks
+
+    def _from_an_action(self) -> Metric | None:
+        space, box = self._space, self._objective.box
+        blocks, free = self._blocks([True] * len(space.spaces)), box.lower < box.upper
+        found = [fit for b in blocks if (fit := fit_stiffness(b, self._probe, space, free))]
+        if not found:
+            return None
+        scales = {fit.block.control: fit.scale for fit in found}
+        rows = reduce(operator.add, (fit.rows(space) for fit in found))
+        description = "a stiffness matrix, fitted to the Hessian, plus a multiple of the mass"
+        metric = self._assembled("fitted", rows, description)
+        self.estimates.scales = [scales.get(i, 1.0) for i in range(len(space.spaces))]
+        return metric
 
     def _from_user(self, given: Sequence[GivenBlock], regulariser: Any) -> Metric:
         """Only the shape of a given metric counts. Its size is taken from the Hessian."""

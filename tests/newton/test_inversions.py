@@ -15,7 +15,14 @@ from firedrake_bilinear.controls.metric.assembled import AssembledMetric
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.problems.example import example_data
 from firedrake_bilinear.tape import Work
-from scripts.benchmark.cases.inversions import conductivity, plume, potential, ripple, truth
+from scripts.benchmark.cases.inversions import (
+    conductivity,
+    plume,
+    potential,
+    ripple,
+    smoothness,
+    truth,
+)
 
 
 def total_variation(m):
@@ -334,3 +341,25 @@ def test_a_weak_penalty_costs_a_few_actions_for_each_datum(tmp_path):
     assert work(whole) <= 300 and sigmas[-1] == sigmas[-2] < sigmas[0]
     tight = semismooth_newton(point_data(8, 1e-6), parameters={"tolerance": 1e-10})
     assert_close(whole.control, tight.control, 1e-6)
+
+
+def behind_many_steps(penalty):
+    def hidden(m):
+        for _ in range(15):
+            m = Function(m.function_space()).interpolate(m + 1e-3 * sin(m))
+        return penalty(m)
+
+    return hidden
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("penalty, most", [(smoothness, 90), (smoothing_prior, 200)])
+def test_a_penalty_that_the_tape_does_not_show_is_found_by_its_action(penalty, most):
+    result = semismooth_newton(rf := conductivity(32, behind_many_steps(penalty)))
+    assert "fitted" in result.metric and work(result) <= most
+    assert models.stock_residual(rf, result.control, result.tikhonov) < 1e-5
+
+
+def test_a_hidden_mass_is_not_taken_for_smoothness():
+    result = semismooth_newton(conductivity(32, behind_many_steps(lambda m: 1e-4 * m**2 * dx)))
+    assert "fitted" not in result.metric

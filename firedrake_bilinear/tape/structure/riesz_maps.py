@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives, extract_type
 from firedrake_bilinear.arrays import is_real, owned_entries
 
 
-def inner_product(control: Any, is_shape: bool) -> Any:
-    """The map's bilinear form, if it has derivatives. A shape has H¹ unless it names another."""
+def inner_product(control: Any, needs_h1: bool) -> Any:
+    """The map's bilinear form, if it has derivatives. Otherwise H¹, where that is needed."""
     if not isinstance(control.control, fd.Function):
         return None
     given, space = control.riesz_map, control.control.function_space()
@@ -21,7 +21,7 @@ def inner_product(control: Any, is_shape: bool) -> Any:
     if isinstance(form, ufl.Form) and extract_type(expand_derivatives(form), ufl.classes.Grad):
         return form
     is_smooth = all(V.ufl_element() in ufl.H1 and not is_real(V) for V in space)
-    if not (is_smooth and (is_shape or str(given) == "H1")):
+    if not (is_smooth and (needs_h1 or str(given) == "H1")):
         return None
     u, v, mesh = fd.TrialFunction(space), fd.TestFunction(space), space[0].mesh()
     area = 1.0  # for the two terms to have the same unit
