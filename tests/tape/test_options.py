@@ -112,6 +112,7 @@ def test_the_steps_of_a_loop_share_their_solvers(method):
     """But not a quasi-Newton one, whose memory would give a wrong state."""
     V, counts = FunctionSpace(UnitIntervalMesh(8), "P", 1), []
     options = {"ksp_type": "gmres", "pc_type": "fieldsplit", "snes_rtol": 1e-12, **method}
+    options.update(pc_fieldsplit_0_fields=1, pc_fieldsplit_1_fields=0)  # which needs Firedrake's
 
     def model(u):
         new, old = Function(V * V), Function(V * V)
@@ -134,3 +135,65 @@ def test_the_steps_of_a_loop_share_their_solvers(method):
         counts.append(solvers.getPerfInfo()["count"] - before)
     assert counts[1] > counts[0] if method else 0 < counts[1] <= counts[0]
     assert_is_the_model(rf, model)
+
+
+SPLIT = {"ksp_type": "fgmres", "ksp_rtol": 1e-13, "pc_type": "fieldsplit"}
+SCHUR = {**SPLIT, "pc_fieldsplit_type": "schur", "fieldsplit_first_pc_type": "lu"}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "options",
+    [
+        SPLIT,
+        {**SPLIT, "pc_fieldsplit_type": "additive"},
+        {**SCHUR, "fieldsplit_first_pc_factor_mat_solver_type": "mumps"},
+        {**SPLIT, "pc_type": "bjacobi"},
+    ],
+)
+def test_a_small_system_under_a_plain_preconditioner_needs_no_solver_of_firedrakes(options):
+    mesh = UnitIntervalMesh(60)
+    V = FunctionSpace(mesh, "P", 1)
+    W = FunctionSpace(mesh, "P", 1, name="first") * V
+
+    def model(u):
+        (a, b), (v, w) = split(y := Function(W)), TestFunctions(W)
+        rates = (a + a * b + a.dx(0) - u) * v + (b - a**2) * w + 0.1 * a.dx(0) * v.dx(0)
+        solve(rates * dx == 0, y, solver_parameters={**options, "snes_rtol": 1e-12})
+        return assemble(((b - 0.5) ** 2 + 0.01 * u**2) * dx)
+
+    rf = record(model, V)
+    solvers = PETSc.Log.Event("firedrake.variational_solver.NonlinearVariationalSolver.__init__")
+    before = solvers.getPerfInfo()["count"]
+    FastReducedFunctional(rf).hessian(smooth(rf, 0.1, 5))
+    assert solvers.getPerfInfo()["count"] == before
+    assert_is_the_model(rf, model)
+
+
+def test_a_split_solves_a_singular_system_whose_nullspace_was_not_declared():
+    mesh = UnitSquareMesh(3, 3)
+    V = VectorFunctionSpace(mesh, "P", 1)
+    W = VectorFunctionSpace(mesh, "P", 2, name="first") * FunctionSpace(mesh, "P", 1)
+    options = {**SCHUR, "fieldsplit_1_pc_type": "none", "ksp_rtol": 1e-8, "snes_rtol": 1e-11}
+
+    def model(u):
+        (y, p), (v, q), x = split(w := Function(W)), TestFunctions(W), SpatialCoordinate(mesh)
+        F = inner(grad(y), grad(v)) + inner(grad(y) * y - 50 * x[1] * u, v)
+        walls = DirichletBC(W.sub(0), 0, "on_boundary")
+        solve((F - p * div(v) - q * div(y)) * dx == 0, w, walls, solver_parameters=options)
+        return assemble(((y[0] - x[1] + 0.5) ** 2 + 1e-3 * inner(u, u)) * dx)
+
+    assert_is_a_minimum(semismooth_newton(record(model, V), -5, 5), model, -5, 5)
+
+
+@pytest.mark.parametrize("method", ["jacobi", "none"])
+def test_so_does_a_krylov_method_that_takes_hundreds_of_steps(method):
+    V = FunctionSpace(UnitIntervalMesh(400), "P", 1)
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": method}
+
+    def model(u):
+        y, w, v, (x,) = Function(V), TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+        solve(w.dx(0) * v.dx(0) * dx == u * v.dx(0) * dx, y, solver_parameters=options)
+        return assemble(((y.dx(0) - x) ** 4 + u**2) * dx)
+
+    assert_is_a_minimum(semismooth_newton(record(model, V), -5, 5), model, -5, 5)

@@ -180,7 +180,8 @@ class AssembledJacobian:
 
     def _create_solver(self, options: dict[str, Any]) -> None:
         self._drop_solver()
-        krylov = "cg" if self._looks_definite and not is_direct(options) else "fgmres"
+        is_split = options.get("pc_type") == "fieldsplit"
+        krylov = "cg" if self._looks_definite and not (is_direct(options) or is_split) else "fgmres"
         self._manager = OptionsManager(
             {**options, "ksp_type": krylov, "ksp_norm_type": "unpreconditioned"},
             default_prefix="firedrake_bilinear",
@@ -188,6 +189,10 @@ class AssembledJacobian:
         self._ksp, self._preconditioner = PETSc.KSP().create(self._matrix.comm), options
         self._ksp.setOperators(self._matrix)
         self._manager.set_from_options(self._ksp)
+        if is_split:
+            space = self._linearisation.space
+            names = (V.name or str(i) for i, V in enumerate(space))
+            self._ksp.pc.setFieldSplitIS(*zip(names, space.dof_dset.field_ises, strict=True))
 
     def _drop_solver(self) -> None:
         if self._ksp is not None:

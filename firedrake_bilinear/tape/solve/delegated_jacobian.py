@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 
 from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.errors import EvaluationError
 
 from .firedrake_solvers import LinearSolvers
 from .linearisation import Linearisation
-from .workspace import Workspace, same_point
+from .workspace import Jacobian, Workspace, same_point
 
 #: The user's solver runs as configured, again on its own residual if that is not accurate enough.
 MAX_REFINEMENTS = 12
@@ -111,3 +114,42 @@ class DelegatedJacobian:
         left, right = options.nullspaces["transpose_nullspace"], options.nullspaces["nullspace"]
         is_alike = left is right and options.parameters == options.adjoint_parameters
         return not (self._is_symmetric and is_alike)
+
+
+class Shortcut:
+    """A Jacobian that is ``quick`` until that fails, and from then on ``delegated``.
+
+    The user's own solver may be more patient, and may bear a matrix that is singular.
+    """
+
+    def __init__(self, quick: Jacobian, delegated: DelegatedJacobian) -> None:
+        self._chosen, self._delegated = quick, delegated
+
+    @property
+    def point(self) -> tuple[Array, ...] | None:
+        return self._chosen.point
+
+    @property
+    def memory(self) -> float:
+        return self._chosen.memory
+
+    def move_to(self, point: tuple[Array, ...]) -> None:
+        self._chosen.move_to(point)
+
+    def solve(
+        self, rhs: Array, rtol: float, transpose: bool = False, guess: Array | None = None
+    ) -> Array:
+        if self._chosen is not self._delegated:
+            with suppress(EvaluationError):
+                return self._chosen.solve(rhs, rtol, transpose, guess)
+            assert self.point is not None
+            self._delegated.move_to(self.point)
+            self._chosen.destroy()
+            self._chosen = self._delegated
+        return self._chosen.solve(rhs, rtol, transpose, guess)
+
+    def forget(self) -> None:
+        self._chosen.forget()
+
+    def destroy(self) -> None:
+        self._chosen.destroy()

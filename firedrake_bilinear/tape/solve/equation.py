@@ -15,7 +15,7 @@ from firedrake_bilinear.tape.forms.pull_back import on_moved_mesh
 from firedrake_bilinear.tape.forms.templates import FormTemplate
 
 from .assembled_jacobian import AssembledJacobian
-from .delegated_jacobian import DelegatedJacobian
+from .delegated_jacobian import DelegatedJacobian, Shortcut
 from .firedrake_solvers import LinearSolvers, NonlinearSolver
 from .linearisation import Linearisation
 from .solver_options import SolverOptions, is_direct
@@ -75,7 +75,10 @@ class Equation:
             # Keeping the factorisation repays a solver of its own at the first Hessian action.
             return DelegatedJacobian(self.linearisation, workspace)
         shared = workspace.solver(self, lambda: LinearSolvers(self.linearisation))
-        return DelegatedJacobian(self.linearisation, workspace, shared)
+        delegated = DelegatedJacobian(self.linearisation, workspace, shared)
+        if one_matrix and self.options.is_plain(self.space):
+            return Shortcut(AssembledJacobian(self.linearisation, workspace), delegated)
+        return delegated
 
     def free(self, values: Array | None) -> Array:
         """A copy of ``values`` that is zero at the Dirichlet nodes."""

@@ -15,11 +15,20 @@ from firedrake_bilinear.tape.history.options import is_iterative, skips_test
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
 
+#: Unknowns up to which Firedrake's solver may cost more than the solve within it.
+SMALL = 20_000
+
 LU = {"pc_type": "lu", **flatten_parameters({"pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})}
 
 
 _DIRECT = ("lu", "cholesky")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
+#: By the ending of an option, the choices that need only the matrix and have a transpose.
+_PLAIN = {
+    "pc_type": (*_DIRECT, "ilu", "jacobi", "bjacobi", "none", "gamg"),
+    "ksp_type": ("preonly", "cg", "gmres", "fgmres"),
+    "fieldsplit_type": ("additive", "multiplicative", "schur"),
+}
 
 
 @dataclass(frozen=True)
@@ -69,12 +78,33 @@ class SolverOptions:
     @property
     def is_algebraic(self) -> bool:
         """Whether one assembled matrix is all that the chosen solver needs."""
+        method = self.parameters.get("pc_type", "lu")
+        krylov = self.parameters.get("ksp_type", "gmres") in ("cg", "gmres", "fgmres")
+        return (method in _DIRECT or (method in _ALGEBRAIC_MULTIGRID and krylov)) and self._is_bare
+
+    def is_plain(self, space: Any) -> bool:
+        """Whether it is a small system under a plain preconditioner, or one split into such."""
+        given = linear_part(self.parameters)
+        given.pop("ksp_type", None)
+        if given.get("pc_type") == "fieldsplit":
+            is_by_field = len(space) > 1 and not any(name.endswith("_fields") for name in given)
+            if not is_by_field or self.nullspaces["near_nullspace"] is not None:
+                return False
+            del given["pc_type"]
+        is_known = all(
+            value in choices
+            for name, value in given.items()
+            for ending, choices in _PLAIN.items()
+            if name.endswith(ending)
+        )
+        return is_known and self._is_bare and space.dim() <= SMALL
+
+    @property
+    def _is_bare(self) -> bool:
+        """Whether one matrix with no nullspace serves the equation and its adjoint."""
         parameters = self.parameters
-        method = parameters.get("pc_type", "lu")
-        krylov = parameters.get("ksp_type", "gmres") in ("cg", "gmres", "fgmres")
         return (
-            (method in _DIRECT or (method in _ALGEBRAIC_MULTIGRID and krylov))
-            and parameters.get("mat_type", "aij") == parameters.get("pmat_type", "aij") == "aij"
+            parameters.get("mat_type", "aij") == parameters.get("pmat_type", "aij") == "aij"
             and linear_part(parameters) == linear_part(self.adjoint_parameters)
             and self.nullspaces["nullspace"] is None
             and self.nullspaces["transpose_nullspace"] is None

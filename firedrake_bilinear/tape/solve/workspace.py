@@ -96,7 +96,8 @@ class Workspace:
 class Jacobian(Protocol):
     """∂F/∂y of an equation at ``point``, with identity rows and columns at Dirichlet nodes."""
 
-    point: tuple[Array, ...] | None
+    @property
+    def point(self) -> tuple[Array, ...] | None: ...
 
     @property
     def memory(self) -> float:
