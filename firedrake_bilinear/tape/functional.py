@@ -48,15 +48,18 @@ class FastFunctional(AbstractReducedFunctional):
         self, rf: Any, memory_budget: float, observations: Sequence[Observation] = ()
     ) -> None:
         _check_supported(rf)
-        from .guards.reading import read_program  # behind the gate, with all internals
+        from .forms.idle_compiler import IdleCompiler  # behind the gate, with all internals
+        from .guards.reading import read_program
         from .schedule.plans import choose_sweeps
 
         self.rf, self.comm = rf, communicator(rf)
-        self._workspace = Workspace(memory_budget * 2**20)
+        self._workspace, self._compiler = Workspace(memory_budget * 2**20), IdleCompiler()
         with self._context("BilinearReadTape"):
             timeline = self.timeline = Timeline(rf, observations)
             self.findings = Findings.of(timeline)
-            program, self._watch = read_program(timeline, self._workspace, self.findings)
+            program, self._watch = read_program(
+                timeline, self._workspace, self.findings, self._compiler
+            )
         self._program = program
         self._sweeps = choose_sweeps(program)
         self._functional, active = program.targets[0], self._sweeps.active
@@ -250,6 +253,7 @@ class FastFunctional(AbstractReducedFunctional):
 
     def release(self) -> None:
         """Free the factorisations. A later call makes them again."""
+        self._compiler.stop()
         self._workspace.release()
         self._sweeps.release()
 

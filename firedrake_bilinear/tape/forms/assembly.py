@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake import tsfc_interface
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from pyop2.caching import as_hexdigest
 from pyop2.global_kernel import compile_global_kernel
 
 from firedrake_bilinear.arrays import Array, is_real, read
@@ -28,11 +31,27 @@ class Assembly:
         with _EVENT:
             return self._run()
 
-    @cached_property
-    def _run(self) -> Callable[[], Array]:
-        assembler = get_assembler(
+    @property
+    def is_cached(self) -> bool:
+        """Whether the form compiler has left its kernels on disk."""
+        key = tsfc_interface._compile_form_hashkey(self._form, "form", self._compiler or {})
+        name = as_hexdigest(key)
+        return Path(tsfc_interface._cachedir, name[:2], f"{name[2:]}.pickle").exists()
+
+    def compile(self) -> None:
+        """Its last loop first, for another process may be at work on the same form."""
+        assembler = self._assembler()
+        for parloop in reversed(assembler.parloops(assembler.allocate())):
+            compile_global_kernel(parloop.global_kernel, parloop.comm)
+
+    def _assembler(self) -> Any:
+        return get_assembler(
             self._form, form_compiler_parameters=self._compiler, is_base_form_preprocessed=True
         )
+
+    @cached_property
+    def _run(self) -> Callable[[], Array]:
+        assembler = self._assembler()
         tensor = assembler.allocate()
         is_number = not isinstance(tensor, fd.Cofunction)
         if tensor.comm.size == 1 and (is_number or not any(map(is_real, tensor.function_space()))):

@@ -56,6 +56,8 @@ class Template:
         self.adjoint: dict[int, Kernel] = {}
         self.second: dict[int, Kernel] = {}
         self.is_linear = True
+        #: The derivatives that a gradient runs, and those that a Hessian action adds.
+        self.needs: tuple[list[Kernel], list[Kernel]] = [], []
         self._matrices: dict[tuple[int, ...], Any] = {}
 
     def differentiate(self, forced: Sequence[int], unknown: int | None = None) -> None:
@@ -68,8 +70,12 @@ class Template:
             first_order = None if i == unknown else self._gradient(i, self.second_weight)
             self.adjoint[i] = self._dual((gradient, self.weight))
             self.second[i] = self._dual((curvature, self.weight), (first_order, self.second_weight))
+            if i != unknown:
+                self.needs[0].append(self.second[i])
             if first_order is not None and curvature is not None:
                 self.adjoint[i] = self._sparing(self.adjoint[i], self.second[i])
+        if unknown is not None:
+            self.needs[1].extend([self.tangent, self.second[unknown]])
 
     def bilinear(self, i: int) -> Any:
         """∂ᵢg as a symbolic matrix, or ``None``."""

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 from firedrake.petsc import PETSc
 
+from firedrake_bilinear.tape.forms.idle_compiler import IdleCompiler
 from firedrake_bilinear.tape.history.record import preserved
 from firedrake_bilinear.tape.history.timeline import Timeline
 from firedrake_bilinear.tape.read.program import Program
@@ -18,9 +19,10 @@ from .findings import Findings
 
 
 def read_program(
-    timeline: Timeline, workspace: Workspace, findings: Findings
+    timeline: Timeline, workspace: Workspace, findings: Findings, compiler: IdleCompiler
 ) -> tuple[Program, DataWatch]:
     program = Program(timeline, workspace)
+    compiler.start(program.kernels())
     unrecorded = {*timeline.controls, *timeline.targets[1:]}
     nodes = [node for node in program.computed if node not in unrecorded]
     if findings.recall(nodes):

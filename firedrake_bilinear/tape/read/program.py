@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import Array, read
 from firedrake_bilinear.errors import InputError, Unrecognised
+from firedrake_bilinear.tape.forms.assembly import Assembly
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.history.hazards import refuse_wrong_replay
 from firedrake_bilinear.tape.history.meshes import Meshes
@@ -27,6 +28,7 @@ from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.replay.mesh_step import MeshStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep, inputs_and_guess
 from firedrake_bilinear.tape.replay.steps import Step, inputs_of, outputs_of
+from firedrake_bilinear.tape.replay.template_steps import TemplateStep
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.workspace import Workspace
 
@@ -89,6 +91,16 @@ class Program:
                 state = read(step.block.get_outputs()[0].saved_output)
                 is_finite = math.isfinite(step.equation.layout.norm(state))
                 step.recorded = state if is_finite else None
+
+    def kernels(self) -> list[Assembly]:
+        """The forms that the derivatives assemble, in the order of their first use."""
+        templates = dict.fromkeys(
+            step.equation.template if isinstance(step, SolveStep) else step.template
+            for step in reversed(self.essential)
+            if step.active and isinstance(step, SolveStep | TemplateStep)
+        )
+        kernels = (kernel for order in (0, 1) for t in templates for kernel in t.needs[order])
+        return [kernel for kernel in kernels if isinstance(kernel, Assembly)]
 
     def positions(self) -> dict[Any, Array]:
         """Where the controls have moved each mesh last."""
