@@ -20,7 +20,7 @@ from .arrays import FIELDS, is_real
 from .controls.elements import as_function, embedded, is_nodal
 from .errors import InputError
 from .ranks import on_root
-from .solver.posterior import Posterior
+from .solver.posterior import Posterior, require_posterior
 from .solver.result import Record, Result
 
 _FIELDS = ("control", "multiplier", "active_lower", "active_upper", "active_zero", "inactive")
@@ -58,7 +58,7 @@ def write_vtk(result: Result, path: str | os.PathLike[str]) -> None:
 
 def write_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     """Write the mean and the standard deviation to a .pvd file, or the spectrum to a .csv file."""
-    path = Path(path)
+    posterior, path = require_posterior(posterior), Path(path)
     if path.suffix == ".pvd":
         fields = {"mean": posterior.mean, "standard_deviation": posterior.standard_deviation()}
         return _write_fields(fields, Enlist(posterior.mean), path, "a .csv file")

@@ -20,7 +20,7 @@ from .controls.elements import as_function, is_nodal
 from .errors import InputError
 from .sensitivity.curve import PathPoint
 from .sensitivity.weight import WeightChoice
-from .solver.posterior import Posterior
+from .solver.posterior import Posterior, require_posterior
 from .solver.result import Result
 
 #: The attribute, label, line style and colour in 1D of each active set.
@@ -108,6 +108,8 @@ def plot_convergence(
 def plot_l_curve(choice: WeightChoice | Sequence[PathPoint], ax: Any = None) -> Any:
     """The regulariser against the misfit, for a choice or for the ``path`` of a WeightError."""
     points = choice.path if isinstance(choice, WeightChoice) else choice
+    if not (isinstance(points, Sequence) and all(isinstance(p, PathPoint) for p in points)):
+        raise InputError("plot_l_curve takes what choose_weight returns, or a WeightError's path.")
     ax = ax or _new_axes()
     ax.loglog([p.misfit for p in points], [p.regulariser for p in points], "k.-", linewidth=1)
     for point in points:
@@ -128,7 +130,7 @@ def plot_standard_deviation(
     posterior: Posterior, ax: Any = None, *, index: int = 0, part: int = 0
 ) -> Any:
     """``index`` and ``part`` are as in :func:`plot_control`. Numbers are drawn as bars."""
-    fields = Enlist(posterior.standard_deviation())
+    fields = Enlist(require_posterior(posterior).standard_deviation())
     if not -len(fields) <= index < len(fields):
         raise InputError(f"index must be from 0 to {len(fields) - 1}, not {index}.")
     if not _is_number(fields[index]):
@@ -141,9 +143,10 @@ def plot_standard_deviation(
 
 def plot_spectrum(posterior: Posterior, ax: Any = None) -> Any:
     """The posterior's eigenvalues. Above the line at 1, the data outweigh the prior."""
-    ax, values = ax or _new_axes(), posterior.eigenvalues
+    values, ax = require_posterior(posterior).eigenvalues, ax or _new_axes()
+    rounding = 1e-12 * abs(values).max(initial=1.0)
     for sign, style, label in ((1, "k.", "positive"), (-1, "rx", "negative")):
-        if (chosen := np.flatnonzero(sign * values > 0)).size:
+        if (chosen := np.flatnonzero(sign * values > rounding)).size:
             ax.semilogy(chosen + 1, sign * values[chosen], style, label=label)
     if len(ax.lines) > 1:
         ax.legend(frameon=False)

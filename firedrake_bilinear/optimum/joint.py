@@ -102,6 +102,11 @@ class Joint:
         self.evaluate(z, p)
         self._accept()
 
+    def terms(self) -> float:
+        """How far L moves if each value on the way is off by its own size."""
+        self._accept()
+        return self.functional.terms()
+
     def quantity(self) -> float:
         """In an ensemble, the sum over the members."""
         own = self._lagrangian.values[self._is_quantity].sum()

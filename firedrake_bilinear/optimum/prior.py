@@ -149,10 +149,10 @@ class Prior:
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_14": 200,
             "mat_mumps_icntl_13": 1,  # it counts the negative pivots
-            "mat_mumps_icntl_12": 2,  # the ordering keeps 2 × 2 pivots together
-            "mat_mumps_icntl_6": 5,
             "mat_mumps_icntl_20": 0,  # selected inversion needs the loads on one rank
         }
+        if self.space.any(self._size > self.space.size):  # MUMPS's pairing crashes on one entry
+            options.update(mat_mumps_icntl_12=2, mat_mumps_icntl_6=5)  # 2 × 2 pivots stay together
         manager = OptionsManager(options, options_prefix="firedrake_bilinear_prior")
         self._pc = PETSc.PC().create(self._comm)
         self._pc.setOperators(self._whole)

@@ -51,8 +51,7 @@ class AtOptimum(AbstractReducedFunctional):
         if path.space.any(dp != 0):
             change = self._tangent(dp, self.rough)[0] if self.solver.has_current_result() else None
             with path.undone_on_error():
-                path.set_parameters(p)
-                path.solve(change=change)
+                path.move(p, None, change)
             if self._is_of_cost:
                 return AdjFloat(path.run.result.objective)
         with path.joint() as joint:
@@ -144,7 +143,7 @@ class AtOptimum(AbstractReducedFunctional):
             if isinstance(value, fd.Constant) and not value.ufl_shape:
                 value = float(value)
             if isinstance(value, Real):
-                entries = space.entries_of(i)
+                entries, value = space.entries_of(i), space.team.comm.bcast(value)
                 parts.append(np.full(entries.stop - entries.start, float(value)))
             elif all(isinstance(f, FIELDS) for f in (value, item)) and (
                 value.function_space() == item.function_space()

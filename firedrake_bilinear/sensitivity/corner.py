@@ -43,13 +43,13 @@ class _Arc(NamedTuple):
 def find_corner(curve: Curve) -> None:
     """Leave the tape there."""
     curve.measure(TANGENT_ERROR)
-    # Larger weights solve faster.
+    # Larger factors solve faster.
     for end, step, has_ended in ((-1, DECADE, _is_smothered), (0, -DECADE, _is_unregularised)):
         for _ in range(REACH):
-            if _sharpest(curve.points) or has_ended(curve.points):
+            if _sharpest(points := _by_factor(curve)) or has_ended(points):
                 break
-            _visit(curve, curve.points[end].position + step)
-    while arcs := _sharpest(curve.points):
+            _visit(curve, points[end].position + step)
+    while arcs := _sharpest(_by_factor(curve)):
         widest = max(arcs[1], *arcs, key=lambda arc: round((arc.end - arc.start) / FINEST))
         if widest.end - widest.start < 1.5 * FINEST:
             a, b, _ = np.polyfit([arc.middle for arc in arcs], [arc.curvature for arc in arcs], 2)
@@ -63,8 +63,35 @@ def find_corner(curve: Curve) -> None:
 
 
 def _visit(curve: Curve, position: float) -> None:
-    curve.move(position)
+    curve.move(position / _power(curve))
     curve.measure(TANGENT_ERROR)
+
+
+def _power(curve: Curve) -> float:
+    power, *others = curve.powers or [1.0]
+    is_on_the_misfit = any(
+        point.misfit_slope
+        and math.isclose(point.misfit_slope, point.regulariser_slope, rel_tol=0.01)
+        for point in curve.points
+    )
+    is_power = abs(power) > 0.01 and all(math.isclose(k, power, rel_tol=0.01) for k in others)
+    if is_on_the_misfit or not is_power:
+        raise WeightError(
+            "For an L-curve, J must be the misfit plus the regulariser times a power of the "
+            "weight. Write it so, or give a target.",
+            curve.points,
+        )
+    return power
+
+
+def _by_factor(curve: Curve) -> list[PathPoint]:
+    """The points, with the factor of the regulariser as their weight."""
+    k = _power(curve)
+    points = (
+        PathPoint(p.weight**k, p.misfit, p.regulariser, p.misfit_slope / k, p.regulariser_slope / k)
+        for p in curve.points
+    )
+    return sorted(points, key=lambda point: point.weight)
 
 
 def _sharpest(points: list[PathPoint]) -> list[_Arc]:

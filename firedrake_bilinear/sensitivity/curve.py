@@ -34,6 +34,8 @@ class Curve:
 
     def __init__(self, path: Path) -> None:
         self.path, self.points = path, list[PathPoint]()
+        #: At each point with a regulariser, the power to which J has the weight.
+        self.powers: list[float] = []
         self._tangents: dict[float, tuple[Array, Array]] = {}
         if path.space.sum(np.ones(path.space.size)) != self._copies:
             raise InputError("The weight must be one number: an AdjFloat, or a Function in R.")
@@ -49,8 +51,8 @@ class Curve:
         """Solve for the weight exp(``position``)."""
         nearest = min(self._tangents, key=lambda known: abs(known - position))
         origin, tangent = self._tangents[nearest]
-        self.path.set_parameters(np.full(self.path.space.size, math.exp(position)))
-        self.path.solve(origin, (position - nearest) * tangent)
+        weights = np.full(self.path.space.size, math.exp(position))
+        self.path.move(weights, origin, (position - nearest) * tangent)
 
     def measure(self, rtol: float) -> PathPoint:
         """At the tape's weight, with a tangent of this relative error."""
@@ -65,6 +67,7 @@ class Curve:
         tangent = path.response(load, rtol)
         # J has the weight to a power k, so that ``term`` is k wᵏ R.
         power = 1 + total(w * curvature) / term if term else 1.0
+        self.powers += [power] if term else []
         point = PathPoint(
             weight=self.weight,
             misfit=misfit,

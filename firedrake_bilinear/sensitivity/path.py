@@ -6,7 +6,7 @@ K z′ = −L_zp gives its tangent, and so a number q has the derivative q_p −
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ufl.algorithms import extract_coefficients
 
 from firedrake_bilinear.arrays import FIELDS, Array
 from firedrake_bilinear.controls.space import ControlSpace
-from firedrake_bilinear.errors import InputError, NotConvergedError, warn
+from firedrake_bilinear.errors import InputError, NotConvergedError, OptimisationError, warn
 from firedrake_bilinear.optimum.joint import Joint, check_quantity
 from firedrake_bilinear.optimum.kkt import Optimum, primal_dual
 from firedrake_bilinear.solver.constraints.collection import flattened
@@ -27,6 +27,9 @@ from firedrake_bilinear.tape import Work, declaring, parameter_values, tape_of
 
 class Path:
     """``space`` lays the parameters out as a vector. ``work`` counts all that is done for it."""
+
+    #: The share of J, and of the values behind it, by which two readings of the tape may differ.
+    disagreement = 1e-6, 1e-10
 
     def __init__(
         self, solver: Any, parameters: Sequence[Any], quantity: Any, name: str = "quantity"
@@ -78,8 +81,15 @@ class Path:
                     return
         self.solve()
         with self._using_joint() as joint:
-            joint.evaluate(self.z, self.parameters)
+            self._require_agreement(joint)
             yield joint
+
+    def move(self, p: Array, origin: Array | None, change: Array | None) -> None:
+        """Solve for new parameters, as :meth:`solve` does."""
+        self.set_parameters(p)
+        self.solve(origin, change)
+        with self._using_joint() as joint:
+            self._require_agreement(joint)
 
     @contextmanager
     def optimum(self) -> Iterator[Optimum]:
@@ -104,15 +114,18 @@ class Path:
 
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:
-        """Then the tape goes back to its parameters and its control."""
+        """Then the tape goes back to its parameters and its control, and so does a result."""
         p, taped = self.parameters, self.solver.taped
-        u = taped.start_and_box()[0]
+        u, z = taped.start_and_box()[0], self.z if self.solver.has_current_result() else None
         try:
             yield
         except Exception:
             self.set_parameters(p)
             with stop_annotating():
                 self.solver.start_from(taped.space.functions(u))
+            if z is not None:
+                with suppress(OptimisationError):
+                    self.solve(z)
             raise
 
     def tangent(self, joint: Joint, dp: Array) -> tuple[Array, Array]:
@@ -130,6 +143,18 @@ class Path:
         """For a gradient with no part in the multipliers."""
         space = self.solver.taped.space
         return space.dot(gradient[: space.size], dz[: space.size])
+
+    def _require_agreement(self, joint: Joint) -> None:
+        """The solver reads the parameters as data, and ``joint`` as controls."""
+        values, (of_cost, of_terms) = joint.evaluate(self.z, self.parameters), self.disagreement
+        if self.run.has_values(*values, slack=of_cost * abs(values[0])):
+            return
+        if not self.run.has_values(*values, slack=of_terms * joint.terms()):
+            raise InputError(
+                "The solve has not followed the parameters: the tape gives other values at its "
+                "result. Let the model assign() each parameter to a Function that it then reads, "
+                "or tape the model again for the new values."
+            )
 
     @contextmanager
     def _using_joint(self) -> Iterator[Joint]:

@@ -46,6 +46,10 @@ def choose_weight(solver: Any, weight: Any, misfit: Any, target: Any = None) -> 
     if misfit is None:
         raise InputError("choose_weight needs the misfit, a number on the tape.")
     curve = Curve(path := Path(solver, [weight], misfit, "misfit"))
+    if len(set(path.space.team.world.allgather(target and float(target)))) > 1:
+        raise InputError("The target differs between the ranks. Count the data of all of them.")
+    with path.joint():  # a failure comes back to this result
+        pass
     with path.undone_on_error():
         try:
             find_corner(curve) if target is None else meet_target(curve, float(target))

@@ -140,3 +140,9 @@ class Posterior:
                     "limit as the mesh is refined, unless data pin every node. That of an "
                     "integral converges. docs/uncertainty.md has a prior that is smooth enough."
                 )
+
+
+def require_posterior(given: Any) -> Posterior:
+    if not isinstance(given, Posterior):
+        raise InputError(f"Expected what solver.posterior() returns, not a {type(given).__name__}.")
+    return given

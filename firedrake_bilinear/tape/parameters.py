@@ -14,7 +14,8 @@ from firedrake_bilinear.arrays import FIELDS, read, write
 from firedrake_bilinear.errors import InputError
 
 from .ensemble import functional_like
-from .history.record import given_value, tape_of
+from .history.operands import describe
+from .history.record import PINNED, given_value, make_parameter, tape_of
 from .history.timeline import PARAMETERS, Timeline, communicator, parameters_of
 
 
@@ -24,19 +25,34 @@ def declaring(rf: Any, parameters: Sequence[Any]) -> Iterator[None]:
     tape, nodes = tape_of(rf), [parameter.block_variable for parameter in parameters]
     if len(set(nodes)) < len(nodes):
         raise InputError("A parameter is given twice.")
-    if not Timeline(_local(rf)).moved.isdisjoint(nodes):
+    if not (timeline := Timeline(_local(rf))).moved.isdisjoint(nodes):
         raise InputError(
             "A parameter is a control of the problem, or depends on one. It must be data: a "
             "weight, a price or an observation."
         )
     block = _producer(rf, _local(rf).functional) or tape.get_blocks()[0]
     known = PARAMETERS.get(block, ())
-    PARAMETERS[block] = (*known, *(node for node in nodes if node not in known))
+    new = [node for node in nodes if node not in timeline.parameters]
+    PARAMETERS[block] = (*known, *new)
     try:
+        _refuse_pinned_results(Timeline(_local(rf)))
+        for node in new:
+            make_parameter(node, tape, node in timeline.producer)
         yield
     except BaseException:
         PARAMETERS[block] = known
         raise
+
+
+def _refuse_pinned_results(timeline: Timeline) -> None:
+    for block in timeline.needed:
+        results = (node for node in block.get_outputs() if isinstance(node.output, FIELDS))
+        if any(node in PINNED and node in timeline.varied for node in results):
+            raise InputError(
+                f"A parameter reaches J through {describe(block)}, which the tape cannot repeat "
+                "as it ran. Look there for a write to .dat.data, or for options that the tape "
+                "loses. docs/limits.md lists them."
+            )
 
 
 def declared(rf: Any) -> tuple[Any, ...]:
@@ -54,8 +70,9 @@ def with_parameters(rf: Any, parameters: Sequence[Any]) -> Any:
 
 
 def is_computed_on(rf: Any, number: Any) -> bool:
-    """Whether ``number`` is a result of the tape of ``rf``."""
-    return isinstance(number, AdjFloat) and _producer(rf, number) is not None
+    """Whether ``number`` is a control of ``rf``, or a result of its tape."""
+    is_control = any(control.control is number for control in rf.controls)
+    return isinstance(number, AdjFloat) and (is_control or _producer(rf, number) is not None)
 
 
 @contextmanager

@@ -147,10 +147,27 @@ def test_numbers_need_no_prior():
     assert posterior.variance(total) == pytest.approx(np.dot([1, 2], covariance @ [1, 2]))
 
 
-@pytest.mark.parametrize("cost", [lambda a, b: (a + b - 1) ** 2, lambda a, b: a**2 - b**2])
-def test_a_hessian_that_is_not_definite_is_refused(cost):
-    with pytest.raises(OptimisationError, match="not positive definite"):
-        two_numbers(cost)[0].posterior()
+@pytest.mark.parametrize("is_float", [True, False])
+def test_one_number_has_its_variance(is_float):
+    a = AdjFloat(0.0) if is_float else number(UnitSquareMesh(2, 2), 0.0)
+    control, mean = Control(a), a if is_float else assemble(a * dx)
+    solver = solver_of(ReducedFunctional(2 * (mean - 2) ** 2, control))
+    solver.solve()
+    posterior = solver.posterior()
+    assert [float(posterior.variance()), posterior.variance(mean)] == pytest.approx([0.25] * 2)
+    with pytest.raises(InputError, match="not a Result"):
+        plots.plot_spectrum(solver.result)
+
+
+def test_a_hessian_that_is_not_definite_is_refused():
+    u = Function(FunctionSpace(UnitSquareMesh(3, 3), "P", 1))
+    saddle = solver_of(
+        ReducedFunctional(assemble(u**2 * dx) - 2 * assemble(u * dx) ** 2, Control(u))
+    )
+    saddle.solve()
+    for solver in (saddle, two_numbers(lambda a, b: (a + b - 1) ** 2)[0]):
+        with pytest.raises(OptimisationError, match="not positive definite"):
+            solver.posterior()
 
 
 def test_it_belongs_to_one_result():

@@ -47,7 +47,7 @@ def test_the_target_is_met_from_any_start(start, power):
         )
 
 
-@pytest.mark.parametrize(("start", "power"), [(1e-8, 1), (10.0, 1), (1e-1, 2)])
+@pytest.mark.parametrize(("start", "power"), [(1e-8, 1), (10.0, 1), (1e-1, 2), (1.0, -2)])
 def test_the_corner_is_where_the_curvature_is_largest(start, power):
     arguments, exact = diagonal(start, power)
     weights = np.logspace(-8 / power, -2 / power, 2000)
@@ -68,6 +68,29 @@ def test_no_weight_is_an_error_with_the_path(target, message):
     assert [p.misfit for p in path] == pytest.approx(exact([p.weight for p in path])[0], rel=1e-2)
     assert len(plots.plot_l_curve(path).lines[0].get_xdata()) == len(path) > 2
     assert float(arguments[1].tape_value()) == 1
+    assert arguments[0].result.objective == pytest.approx(np.sum(exact(1.0)))
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda a, b, w: w * a + b, lambda a, b, w: (a + w * b) / (1 + w)],
+    ids=["misfit", "mix"],
+)
+def test_an_l_curve_needs_the_weight_on_the_regulariser_alone(cost):
+    u, w = Function(square(3)[0]), AdjFloat(2.0)
+    misfit = assemble((u - 2) ** 2 * dx)
+    solver = solver_of(ReducedFunctional(cost(misfit, assemble(u**2 * dx), w), Control(u)))
+    with pytest.raises(WeightError, match="times a power of the weight"):
+        choose_weight(solver, Control(w), misfit)
+
+
+@pytest.mark.parallel(2)
+def test_a_target_that_differs_between_the_ranks_is_refused():
+    u, w = Function(square(3)[0]), AdjFloat(2.0)
+    misfit = assemble((u - 2) ** 2 * dx)
+    solver = solver_of(ReducedFunctional(misfit + w * assemble(u**2 * dx), Control(u)))
+    with pytest.raises(InputError, match="differs between the ranks"):
+        choose_weight(solver, Control(w), misfit, 1 + COMM_WORLD.rank)
 
 
 def test_bounds_can_put_a_target_out_of_reach():

@@ -92,15 +92,18 @@ class Run:
             self._return_to_best()
         self._end(reason)
 
-    def has_values(self, value: float, constraints: Array) -> bool:
-        """Whether J and the leading constraints, computed anew, are what the run ended with."""
+    def has_values(self, value: float, constraints: Array, slack: float = 0.0) -> bool:
+        """Whether J and the leading constraints, computed anew, are what the run ended with.
+
+        J may be off by ``slack`` besides its rounding.
+        """
         objective, point = self.objective, self.latest.point
         cost = value + objective.space.dot(objective.box.l1_weight, abs(point.control))
         gaps = abs(constraints - point.constraints[: constraints.size])
         is_off = point.dual and np.any(gaps > point.dual.tolerances[: constraints.size])
         size = max(abs(point.cost), 1e-6 * abs(self.latest.state.first_cost))
         noise = 1e-10 if objective.functional.is_exact else objective.functional.solver_error()
-        is_same = abs(cost - point.cost) <= max(noise, 1e-10) * size
+        is_same = abs(cost - point.cost) <= max(noise, 1e-10) * size + slack
         return not objective.space.team.any(bool(is_off) or not is_same)
 
     def stand_at_result(self) -> bool:

@@ -65,7 +65,7 @@ class DataWatch:
                     is_stale = is_single and node not in updated and self._is_stale(node)
                     _SIGHTINGS[node] = _Sighting(None if is_stale else _digest(node.output))
                     self._note(node)
-            if _SIGHTINGS[node]:
+            if _SIGHTINGS[node] and self._is_data(versions):  # it may since follow a parameter
                 self._nodes.append(node)
 
     def changes(self) -> list[str]:

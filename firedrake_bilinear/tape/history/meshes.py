@@ -21,7 +21,7 @@ from .timeline import Timeline
 
 
 class Meshes:
-    """``moving`` has those that a control moves, or that the model moves between two forms.
+    """``moving`` has those that a control or a parameter moves, or that move between two forms.
 
     Each comes with the coordinates at which it rests while the forms are assembled.
     """
@@ -147,7 +147,7 @@ def moving_meshes(timeline: Timeline) -> list[Any]:
     readers = defaultdict(list)
     for block in timeline.needed if timeline.written_meshes else ():
         listed = [node.output for node in block.get_dependencies()]
-        is_moved = not timeline.moved.isdisjoint(block.get_outputs())
+        is_moved = not timeline.changing.isdisjoint(block.get_outputs())
         for mesh in () if is_a(block, "MeshInputBlock") else meshes_of(block):
             if mesh in timeline.written_meshes and (is_moved or any(m is mesh for m in listed)):
                 readers[mesh].append(block)
@@ -155,5 +155,5 @@ def moving_meshes(timeline: Timeline) -> list[Any]:
         mesh
         for mesh, blocks in readers.items()
         if timeline.is_written_between(mesh.coordinates, blocks[0], blocks[-1])
-        or not timeline.moved.isdisjoint(timeline.source(mesh.coordinates, blocks[-1]).nodes)
+        or not timeline.changing.isdisjoint(timeline.source(mesh.coordinates, blocks[-1]).nodes)
     ]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
 import firedrake as fd
+import numpy as np
 
 from firedrake_bilinear.arrays import Array, read, write
 
@@ -28,6 +30,18 @@ PRECONDITIONERS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 AUDITED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 #: The block variables whose checkpoints this package has replaced.
 OVERWRITTEN: WeakSet[Any] = WeakSet()
+
+
+@dataclass
+class _Computed:
+    """A parameter that a block computes, and that the user's own replay so sets back."""
+
+    taped: Array
+    latest: Array
+    replays: int  # of the tape, when the parameter was last seen
+
+
+_COMPUTED: WeakKeyDictionary[Any, _Computed] = WeakKeyDictionary()
 
 
 def tape_of(rf: Any) -> Any:
@@ -68,7 +82,35 @@ def checkpoint_of(node: Any) -> Any:
 
 
 def given_value(node: Any, tape: Any) -> Any:
-    """The value of a control or of data. A schedule may have moved it, or dropped it."""
+    """The value of a control, of a parameter or of data."""
+    value = _stored_value(node, tape)
+    if known := _COMPUTED.get(node):
+        if known.replays != tape.recompute_count and np.array_equal(read(value), known.taped):
+            value = _set_checkpoint(node, known.latest)
+        known.latest, known.replays = read(value), tape.recompute_count
+    return value
+
+
+def make_parameter(node: Any, tape: Any, is_computed: bool) -> None:
+    """From now on its checkpoint is its value, and outlasts a replay."""
+    if node in PINNED:
+        _set_checkpoint(node, PINNED[node])
+    if is_computed:
+        entries = read(given_value(node, tape))
+        _COMPUTED[node] = _Computed(entries, entries, tape.recompute_count)
+
+
+def _set_checkpoint(node: Any, entries: Array) -> Any:
+    item = node.output
+    is_number = isinstance(item, float)
+    node._checkpoint = (
+        type(item)(entries[0]) if is_number else write(fd.Function(item.function_space()), entries)
+    )
+    return node._checkpoint
+
+
+def _stored_value(node: Any, tape: Any) -> Any:
+    """A schedule may have moved it, or dropped it."""
     if (checkpoint := checkpoint_of(node)) is not None:
         return checkpoint
     if schedule_of(tape) and node.output.block_variable is not node:
@@ -101,15 +143,20 @@ def meshes_kept(nodes: Iterable[Any]) -> Iterator[None]:
 @contextmanager
 def parameters_kept(rf: Any) -> Iterator[None]:
     """Its replay then neither computes them again nor drops them. Its controls it may change."""
-    own = [control.block_variable for control in rf.controls]
-    nodes = [node for node in parameters_of(tape_of(rf)) if not (node.is_control or node in own)]
+    own, tape = [control.block_variable for control in rf.controls], tape_of(rf)
+    nodes = [node for node in parameters_of(tape) if not (node.is_control or node in own)]
     try:
         for node in nodes:
+            value = given_value(node, tape)
+            if node.checkpoint is None:  # a schedule cannot put it back once it is marked
+                _set_checkpoint(node, read(value))
             node.is_control = True
         yield
     finally:
         for node in nodes:
             node.is_control = False
+            if node in _COMPUTED:
+                _COMPUTED[node].replays = tape.recompute_count
 
 
 @contextmanager

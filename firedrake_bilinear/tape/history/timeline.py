@@ -92,6 +92,8 @@ class Timeline:
         self._reads = {block: self._versions_read(block) for block in blocks}
         #: The block variables that depend on a control, and those that depend on a parameter.
         self.moved, self.varied = (self._following(n, blocks) for n in (controls, self.parameters))
+        #: Either kind. Nothing among them may be taken for a constant.
+        self.changing = self.moved | self.varied
         #: The blocks between the controls or the data and the targets, in order.
         self.blocks = upstream(blocks, targets, self._reads_or_keeps, _outputs)
         needed = set(upstream(self.blocks, targets, self.reads, _outputs))
@@ -289,7 +291,7 @@ class Timeline:
         return [*self._reads[block], *kept]
 
     def _scripted_constants(self) -> set[int]:
-        """The Constants that the model assigns after using them, or sets from a control."""
+        """The Constants that the model assigns after using them, or sets from what changes."""
         scripted = set()
         for block in self.needed:
             for item in self._operands[block]:
@@ -297,7 +299,7 @@ class Timeline:
                     times = (time for time, _ in self._versions.get(id(item), []))
                     changes = any(self.position[block] < time <= self._end for time in times)
                     used = self._source(item, block).node
-                    if changes or used in self.moved or self._is_reassigned(used):
+                    if changes or used in self.changing or self._is_reassigned(used):
                         scripted.add(id(item))
         return scripted
 

@@ -53,9 +53,9 @@ class Operand(Observation):
     def cast(self, timeline: Timeline, varies: bool) -> None:
         """``varies`` says that other constraints saw other values in the same object."""
         item = self.quantity
-        if self.get_outputs()[0] in timeline.moved | timeline.varied:
+        if self.get_outputs()[0] in timeline.changing:
             self.role, self.doubt = Role.MOVING, None
-            if _restates(self, timeline):
+            if self.node in timeline.moved and _restates(self, timeline):
                 self.role, self.doubt = Role.KEPT, _RESTATED
         elif self.role in (None, Role.MOVING):  # later changes are the user's, not the model's
             is_changed = _differ(item, self.like, timeline.comm)

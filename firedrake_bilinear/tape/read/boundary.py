@@ -30,7 +30,7 @@ def boundary_value(builder: Builder, node: Any) -> Variable:
     """The value of the condition ``node`` in the present solve, as a field in its space."""
     bc = node.output
     space = bc.function_space()
-    if (number := boundary_number(bc)) in builder.timeline.moved:
+    if (number := boundary_number(bc)) in builder.timeline.changing:
         if not space.finat_element.has_pointwise_dual_basis:
             raise InputError(
                 f"A DirichletBC of {describe(builder.block)} takes a number that depends on the "
@@ -101,7 +101,8 @@ def _choose(builder: Builder, bc: Any, values: list[Any]) -> Any:
 
     def is_moved(value: Any) -> bool:
         return any(
-            not timeline.moved.isdisjoint(timeline.source(t, block).nodes) for t in terminals(value)
+            not timeline.changing.isdisjoint(timeline.source(t, block).nodes)
+            for t in terminals(value)
         )
 
     if len(fitting) > 1 and (solution is None or any(map(is_moved, fitting))):

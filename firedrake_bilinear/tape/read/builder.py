@@ -108,12 +108,13 @@ class Builder:
         if type(node) is not BlockVariable:
             raise Unrecognised(f"it holds a {type(node).__name__}")
         tape, unaliased = self.timeline.tape, self._meshes.unaliased
-        return self._leaf(
-            node,
-            node.output,
-            lambda: PINNED[node] if node in PINNED else unaliased(given_value(node, tape)),
-            node=node,
-        )
+        may_be_pinned = node not in self.timeline.parameters  # whose checkpoints have been mended
+
+        def fetch() -> Any:
+            is_pinned = may_be_pinned and node in PINNED
+            return PINNED[node] if is_pinned else unaliased(given_value(node, tape))
+
+        return self._leaf(node, node.output, fetch, node=node)
 
     def literal(self, value: float) -> Variable:
         return self._leaf(value, value, lambda: value)
