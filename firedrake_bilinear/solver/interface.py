@@ -255,7 +255,7 @@ class SemismoothNewtonSolver(OptimizationSolver):
     def _needs_new_metric(self, run: Run, spent: int) -> bool:
         with suppress(OutOfBudget), self.budget.enforced(run.objective, ignore):
             if run.ending is Ending.STALLED and run.iterations > spent:
-                return run.review.after_a_stall()
+                return run.review.measure_again()
         return run.ending is Ending.NEW_METRIC
 
     def _begin(self, saved: Saved | None, earlier: Run | None, may_retape: bool) -> Run | None:

@@ -36,7 +36,7 @@ class MetricReview:
         self._metrics, self._problem, self._choose = metrics, problem, choose
         self.revised: Estimates | None = None
 
-    def after_a_stall(self) -> bool:
+    def measure_again(self) -> bool:
         old = self._metrics.estimates
         if old.is_estimated and (new := self._measured_anew()):
             is_alike = new.estimates.kind == old.kind
@@ -49,10 +49,17 @@ class MetricReview:
         is_due = point.residual <= point.goal or iteration % self.interval == 0
         if is_due and previous and self._metrics.estimates.guessed and is_tikhonov(self._problem):
             self._check_guesses(np.array(point.sizes))
+        if not self.revised and previous and point.dual and self._has_leapt(point, previous):
+            self.measure_again()
         if not self.revised and point.residual <= point.tolerance:
             slopes = SlopeTest(self._problem, self.outdated).hidden_slopes(point, previous)
             self.revised = next(filter(None, map(self._showing, slopes)), None)
         return self.revised is not None
+
+    def _has_leapt(self, point: Point, previous: Point) -> bool:
+        """Constraints can force a field far beyond the size from which its ν was guessed."""
+        before = np.array(previous.sizes)
+        return bool(np.any(point.sizes > self.outdated * np.where(before > 0, before, 1.0)))
 
     def _is_off(self, ratios: Array) -> Mask:
         return (ratios > self.outdated) | (ratios < 1 / self.outdated)

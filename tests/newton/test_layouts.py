@@ -36,6 +36,21 @@ def test_a_layout_does_not_depend_on_rounding():
     assert designs[0] == pytest.approx(designs[1], abs=1e-8)
 
 
+def test_nor_does_one_that_must_break_a_symmetry():
+    mesh = UnitSquareMesh(8, 8, quadrilateral=True)
+    V, cells = FunctionSpace(mesh, "Q", 1), FunctionSpace(mesh, "DQ", 0)
+
+    def model(u):
+        rho, y, v = Function(V), Function(V), TestFunction(V)
+        solve((0.0025 * inner(grad(rho), grad(v)) + (rho - u) * v) * dx == 0, rho)
+        solve(((1e-3 + rho**3) * inner(grad(y), grad(v)) - v) * dx == 0, y, DirichletBC(V, 0, 1))
+        return assemble(y * dx), [Constraint(assemble(u * dx), upper=0.4)]
+
+    starts = (Function(cells, val=0.4 + k * np.sin(np.arange(64) ** 2)) for k in (0, 1e-14, 1e-12))
+    first, *others = (entries(semismooth_newton(model, 0, 1, start=u).control) for u in starts)
+    assert np.abs(np.array(others) - first).max() < 1e-6
+
+
 def test_a_cantilever_is_as_stiff_as_that_of_moving_asymptotes():
     rf, volume = layouts.cantilever(32)
     result = semismooth_newton(rf, 0, 1, constraints=Constraint(volume, upper=0.8))

@@ -30,6 +30,8 @@ class ConstrainedProblem:
     share_of_tolerance = 0.1
     #: The vectors that a dense row of the Jacobian takes while it is worked on.
     vectors_per_row = 4
+    #: A field that has shrunk counts with this share of its largest size, whose rounding it bears.
+    memory_of_size = 1e-6
 
     def __init__(
         self,
@@ -185,7 +187,9 @@ class ConstrainedProblem:
         objective, limits, space = self.objective, self.limits, self.space
         values, metric = objective.values * limits.is_limited, self.residual_metric
         least = self._tolerance.share_of_largest
-        size = np.maximum(abs(point.control), least * space.spread_fields(point.sizes))
+        size = np.maximum(
+            abs(point.control), self.memory_of_size * space.spread_fields(point.sizes)
+        )
         jacobian.fetch(limits.is_number)
         # Equal weights may cancel, as they do in a slope or in a deviation from the mean.
         weights = np.where(limits.is_number, 1.0, 1 + limits.space.wave(0))

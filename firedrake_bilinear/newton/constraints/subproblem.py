@@ -30,6 +30,8 @@ class ConstrainedSubproblem:
     #: Each direction costs a KKT solve.
     max_rank = 100
     loosest_forcing = 0.1
+    #: A layout's first gradient is off by this share, lest rounding be what breaks a symmetry.
+    tilt = 1e-3
 
     def __init__(self, problem: ConstrainedProblem, region: TrustRegion, rank: int) -> None:
         self._problem, self._region, self._rows = problem, region, Rows(problem)
@@ -60,6 +62,10 @@ class ConstrainedSubproblem:
         problem, bounds, region = self._problem, self._bounds, self._region
         preconditioner = bounds.preconditioner(state)
         kkt = KKTSystem(problem.metric, preconditioner, point.dual.linearisation.jacobian)
+        if state.radius and not state.actions:
+            point = replace(
+                point, gradient=point.gradient * (1 + self.tilt * problem.space.wave(0))
+            )
         scales = Scales(problem, point, preconditioner.level)
         model = AugmentedModel(problem, point, state, region, kkt, scales.schur, self._rows)
         steering = Steering(problem, point, state, model, scales)

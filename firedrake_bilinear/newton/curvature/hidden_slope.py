@@ -50,7 +50,7 @@ class SlopeTest:
         d = objective.box.nearest(u - step, point.sets) - u
         gains = -space.sum_by_field(space.mass * slope * d)
         # Bounds and constraints may take up a slope of J, which the rest is then small beside.
-        terms = space.dot(abs(objective.gradient_of_cost()), sizes)
+        terms = self._terms(u, sizes)
         is_open = gains > max(negligible, precision * terms)
         if not is_open.any():
             return
@@ -72,6 +72,13 @@ class SlopeTest:
             if is_hidden(gains[i], curvature):
                 nu = max(curvature, gains[i], terms) / space.dot(own, own)
                 yield HiddenSlope(int(i), own, gains[i] / curvature if curvature else math.inf, nu)
+
+    def _terms(self, u: Array, sizes: Array) -> float:
+        """How far J's slope goes over these ``sizes``, unless the whole model has since shrunk."""
+        space, objective = self.problem.space, self.problem.objective
+        on_the_tape = objective.functional.terms() or math.inf
+        slope = abs(objective.gradient_of_cost())
+        return min(space.dot(slope, sizes), space.dot(slope, abs(u)) + on_the_tape)
 
     def _bears_out_metric(self, point: Point, previous: Point) -> bool:
         """Whether the last step met the curvature that the metric stands for, in each field."""

@@ -1,7 +1,6 @@
-"""Leaving a stationary point that is no minimum, where the degenerate set hides that.
+"""Leaving a stationary point that is no minimum, along curvature that no Newton step has seen.
 
-A node at its bound with no multiplier is never moved by a Newton step, so no step sees the
-curvature along it.
+Those never move a node that is at its bound with no multiplier, and never break a symmetry.
 """
 
 from __future__ import annotations
@@ -54,6 +53,10 @@ class SecondOrderRule:
     #: In one search for negative curvature. Each search has fewer nodes than the last.
     max_actions: int = 20
     max_searches: int = 3
+    #: A point that is not degenerate gets a glance of so many actions, if it has no more free nodes
+    #: than that, or if constraints hold it: at most the second number, for each costs a sweep.
+    glance: int = 8
+    few_constraints: int = 100
     #: Of the trial steps, relative to the control. One that is zero may have any units.
     lengths: tuple[float, ...] = (0.1, 1e-3, 10, 1e-5, 1e3, 1e-7)
     #: The share of J by which one must lower it.
@@ -71,10 +74,12 @@ class SecondOrderRule:
         problem, u = self.problem, point.control
         space, box = problem.space, problem.objective.box
         inactive, degenerate, threshold = split_nodes(problem, point)
-        if not (space.any(degenerate) or problem.has_degenerate_constraints(point)):
+        is_degenerate = space.any(degenerate) or problem.has_degenerate_constraints(point)
+        if not (is_degenerate or self._is_worth_a_glance(point, inactive)):
             return None
         nodes, nu = inactive | degenerate, problem.residual_metric.nu
-        if self._negative_curvature(nodes, lambda v: v * nodes) is None:  # no rows of A
+        actions = self.max_actions if is_degenerate else self.glance
+        if self._negative_curvature(nodes, lambda v: v * nodes, actions) is None:  # no rows of A
             return None
         # A degenerate node is free to move one way.
         down, up = (box.prox(u - point.gradient / nu + s * threshold, nu) - u for s in (-2, 2))
@@ -87,7 +92,10 @@ class SecondOrderRule:
 
         for _ in range(self.max_searches):
             restrict = problem.critical_subspace(point, nodes)
-            if not restrict or (v := self._negative_curvature(nodes, restrict)) is None:
+            if (
+                not restrict
+                or (v := self._negative_curvature(nodes, restrict, self.max_actions)) is None
+            ):
                 return None
             directions = sorted((within_cone(v), within_cone(-v)), key=space.norm, reverse=True)
             moves = (within_cone(restrict(d)) for d in directions)
@@ -95,14 +103,23 @@ class SecondOrderRule:
             for length, d in product(self.lengths, concave):
                 if step := self._trial(point, length / space.max(abs(d) / size) * d):
                     return step
+            if not is_degenerate:
+                break
             nodes = inactive | (nodes & (directions[0] != 0))
         return None
 
-    def _negative_curvature(self, nodes: Mask, restrict: Callable[[Array], Array]) -> Array | None:
+    def _is_worth_a_glance(self, point: Point, inactive: Mask) -> bool:
+        space = self.problem.space
+        held = space.team.world.allreduce(np.count_nonzero(self.problem.held(point)))
+        return bool(held <= self.few_constraints if held else space.sum(inactive) <= self.glance)
+
+    def _negative_curvature(
+        self, nodes: Mask, restrict: Callable[[Array], Array], actions: int
+    ) -> Array | None:
         problem = self.problem
         problem.objective.functional.set_accuracy(hessian=1e-8)
         precondition = partial(problem.metric.solve, nodes=nodes)
-        ritz = smallest_eigenpair(problem.objective, restrict, precondition, self.max_actions)
+        ritz = smallest_eigenpair(problem.objective, restrict, precondition, actions)
         return ritz.vector if ritz and ritz.values[0] < -1e-12 * abs(ritz.values[-1]) else None
 
     def _trial(self, point: Point, d: Array) -> Step | None:

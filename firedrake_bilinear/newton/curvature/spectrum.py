@@ -114,7 +114,7 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     has_size = (space.max_by_field(abs(u)) > 0) | (widths < NO_LIMIT / 2)
     guessed = np.flatnonzero((images == 0) & ~has_size).tolist()
     if not images.any():  # J is linear here, so let a gradient step be as long as the control
-        gain = space.dot(np.abs(gradient), space.spread_fields(units)) or 1.0
+        gain = space.dot(np.abs(gradient) + box.l1_weight, space.spread_fields(units)) or 1.0
         return Floor((gain / squares).tolist(), 1.0, guessed)
     estimates = np.sqrt(images / np.where(sizes > 0, sizes, 1))
     if not images.all():
