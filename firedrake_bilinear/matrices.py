@@ -107,3 +107,16 @@ def product(left: Any, right: Any, comm: Any) -> Any:
     for matrix in (*factors, result):
         matrix.destroy()
     return rows
+
+
+def solve_rows(factor: Any, loads: Any) -> Any:
+    """With a factorised matrix, for all ``loads`` at once. They have zeros beyond their width."""
+    size = factor.getSizes()[0], (None, len(loads))
+    b, x = (PETSc.Mat().createDense(size, comm=factor.comm).setUp() for _ in range(2))
+    b.getDenseArray()[: loads.shape[1]] = loads.T
+    b.assemble()
+    factor.matSolve(b, x)
+    solutions = x.getDenseArray().T.copy()
+    b.destroy()
+    x.destroy()
+    return solutions

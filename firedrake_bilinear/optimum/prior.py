@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import OptimisationError
-from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
+from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix, solve_rows
 from firedrake_bilinear.tape import UNSUPPORTED
 
 from .kkt import NOT_DEFINITE, Optimum
@@ -173,15 +173,8 @@ class Prior:
     def _solve(self, loads: Array) -> Array:
         responses = np.empty((len(loads), self.space.size))
         for first in range(0, len(loads), self.batch):
-            part = loads[first : first + self.batch]
-            size = self._whole.getSizes()[0], (None, len(part))
-            b, x = (PETSc.Mat().createDense(size, comm=self._comm).setUp() for _ in range(2))
-            b.getDenseArray()[: part.shape[1]] = part.T
-            b.assemble()
-            self._factor.matSolve(b, x)
-            responses[first : first + self.batch] = x.getDenseArray()[: self.space.size].T
-            b.destroy()
-            x.destroy()
+            part = slice(first, first + self.batch)
+            responses[part] = solve_rows(self._factor, loads[part])[:, : self.space.size]
         return responses * self.nodes
 
 

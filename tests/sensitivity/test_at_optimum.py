@@ -95,6 +95,14 @@ def test_the_harvest_has_its_reference_derivatives():
     assert sweeps(cost.work) == 1 and sweeps(forecast.work) <= 10
 
 
+def test_so_have_the_wells():
+    """From central differences of whole solves with the steps 0.01 and 0.005, extrapolated."""
+    problem = wells()
+    solver, quantities = solver_of(problem.rf), (None, problem.validation, problem.forecast)
+    slopes = [along_one(AtOptimum(solver, problem.weight, q).derivative()) for q in quantities]
+    assert slopes == pytest.approx([7.11512944, -0.62855625, -1.03290509e-3], rel=1e-6)
+
+
 def test_cross_validation_is_one_line():
     problem = wells(16)
     validation = AtOptimum(solver_of(problem.rf), problem.weight, problem.validation)

@@ -34,7 +34,7 @@ class WayOut:
     #: The relative move by which a saddle is looked for.
     perturbation = 0.1
     #: A field that is zero may have a unit this many decades from one.
-    decades = 12
+    decades = 12.0
     #: The fields that are tried for a long move, and the share of the gap that one must open up.
     max_long_moves, opening = 3, 0.01
 
@@ -78,7 +78,7 @@ class WayOut:
             return
         reach = self._magnitude(u) * space.spread_fields(is_zero)
         for offset in (1.0, 0.0):
-            low, high = -self.decades, float(self.decades)
+            low, high = -self.decades, self.decades
             while high - low > 1:
                 middle = (low + high) / 2
                 x, change = self._perturbed(10**middle * reach, offset)

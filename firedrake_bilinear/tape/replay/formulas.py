@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -69,6 +69,8 @@ def of_pair(operation: type) -> Partials:
 
 @lru_cache(maxsize=256)
 def _assignment_partial(outline: Any, count: int, by: tuple[int, ...]) -> Any:
+    if _is_sum(outline):  # the commonest case need not wait for SymPy's first use
+        return {0: lambda *terms: reduce(operator.add, terms), 1: lambda *_: 1}.get(len(by))
     symbols = sympy.symbols(f"x:{count}", real=True)
 
     def build(node: Any) -> Any:
@@ -80,6 +82,12 @@ def _assignment_partial(outline: Any, count: int, by: tuple[int, ...]) -> Any:
 
     derivative = _differentiate(build(outline), tuple(symbols[i] for i in by))
     return None if by and derivative == 0 else sympy.lambdify(symbols, derivative, "numpy")
+
+
+def _is_sum(outline: Any) -> bool:
+    return isinstance(outline, int) or (
+        outline[0] is ufl.classes.Sum and all(map(_is_sum, outline[1:]))
+    )
 
 
 def of_arithmetic(block: Any) -> Partials:

@@ -18,7 +18,7 @@ from petsctools import OptionsManager
 from scipy import sparse
 
 from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.matrices import on_the_diagonal, petsc_matrix
+from firedrake_bilinear.matrices import on_the_diagonal, petsc_matrix, solve_rows
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 
 
@@ -85,18 +85,10 @@ class SaddlePoint:
         controls, factor = self._sizes[0], self._pc[0].getFactorMatrix()
         xs, ys = np.empty_like(rows), np.zeros((len(rows), len(self._mass)))
         for first in range(0, len(rows), self.batch):
-            part = rows[first : first + self.batch]
-            size = self._matrix.getSizes()[0], (None, len(part))
-            b, x = (PETSc.Mat().createDense(size, comm=self._space.comm).setUp() for _ in range(2))
-            b.getDenseArray()[:controls] = (self._space.mass * self._is_free * part).T
-            b.assemble()
-            factor.matSolve(b, x)
-            xs[first : first + self.batch] = x.getDenseArray()[:controls].T
-            ys[first : first + self.batch, self._entries] = x.getDenseArray()[
-                controls + self._places
-            ].T
-            b.destroy()
-            x.destroy()
+            part = slice(first, first + self.batch)
+            solutions = solve_rows(factor, self._space.mass * self._is_free * rows[part])
+            xs[part] = solutions[:, :controls]
+            ys[part, self._entries] = solutions[:, controls + self._places]
         return xs, self._weights * ys
 
     def applied(self, v: Array) -> Array:
