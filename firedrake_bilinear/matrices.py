@@ -14,6 +14,8 @@ from scipy import sparse
 MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
 #: Unknowns up to which PETSc's own Cholesky, whose solves take half the time, beats CHOLMOD.
 PETSC_CHOLESKY_UP_TO = {1: float("inf"), 2: 100_000}
+#: That is for rows of so many entries. Longer ones fill the factor as more unknowns would.
+NARROW_ROW = 7.0
 CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
@@ -34,7 +36,9 @@ MUMPS_CHOLESKY = {
 }
 
 
-def definite_preconditioners(spaces: Sequence[Any], size: int, comm: Any) -> list[dict[str, Any]]:
+def definite_preconditioners(
+    spaces: Sequence[Any], size: int, comm: Any, row_length: float = NARROW_ROW
+) -> list[dict[str, Any]]:
     """PETSc's options for a matrix of ``size`` unknowns in each of ``spaces``, best first."""
     candidates: list[dict[str, Any]] = []
     dimensions = (space[0].mesh().topological_dimension for space in spaces)
@@ -48,7 +52,7 @@ def definite_preconditioners(spaces: Sequence[Any], size: int, comm: Any) -> lis
     if is_scalar and size >= MULTIGRID_FROM.get(dimension, math.inf):
         # In 3D the second coarse operator would fill in, and take a third of the set-up.
         candidates.append({**MULTIGRID, "pc_gamg_aggressive_coarsening": dimension - 1})
-    if comm.size == 1 and size <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
+    if comm.size == 1 and size * row_length / NARROW_ROW <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
         candidates.append(PETSC_CHOLESKY)
     elif comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
         candidates.append(CHOLMOD)

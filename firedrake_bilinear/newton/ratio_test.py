@@ -15,7 +15,7 @@ import numpy as np
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 
-from .problem import ROUNDING, Problem
+from .problem import ROUNDING, Problem, is_regularised
 from .stall import StallTest
 from .state import Evaluation, LowRank, Point, State, Status, Step, Verdict
 from .trust_region import TrustRegion
@@ -179,6 +179,10 @@ class RatioTest:
 
     def _bounded(self, state: State, point: Point, step: Step) -> State:
         """For a model that has no minimum."""
+        if state.is_far is False and is_regularised(self.problem) and not point.dual:
+            return replace(
+                state, is_far=True
+            )  # a trust region's masks would each cost a factorisation
         if self.region.follows_curvature:
             radius = self.region.first(point.control, step.control - point.control)
             return replace(state, radius=radius)
@@ -210,7 +214,8 @@ class RatioTest:
             return None
         if not state.is_far and abs(ratio - 1) < self.accurate:  # Newton's model is doing well
             return False
-        return bool(trial.point and 0 < trial.point.cost < (1 - self.fast_decrease) * point.cost)
+        is_fast = trial.point and 0 < trial.point.cost < (1 - self.fast_decrease) * point.cost
+        return None if state.is_far and not is_fast else bool(is_fast)
 
     def _set_accuracy(self, point: Point) -> None:
         """Ask of the tape only the digits that the tolerance can use."""

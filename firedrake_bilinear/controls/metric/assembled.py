@@ -184,7 +184,8 @@ class _BlockSolver:
     def _create(self) -> None:
         spaces = [field.space for field in self._space.fields if not is_real(field.space)]
         size = self._space.comm.allreduce(max((V.dim() for V in spaces), default=0), MPI.MAX)
-        found = definite_preconditioners(spaces, size, self._space.comm)
+        row_length = self._whole.getInfo()["nz_used"] / self._whole.getSize()[0]
+        found = definite_preconditioners(spaces, size, self._space.comm, row_length)
         self._options = found[0] if found else MULTIGRID
         krylov = {"ksp_type": "cg", "ksp_rtol": self.multigrid_rtol, "ksp_atol": 0}
         self._manager = OptionsManager(
