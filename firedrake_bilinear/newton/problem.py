@@ -136,7 +136,7 @@ class BoundedProblem:
         residual = self.space.norm(u - projection.control)
         sizes = self.tolerance.sizes(u, state.sizes)
         tolerance = self.tolerance.at(u, at.cost, u - projection.control, metric.tikhonov, sizes)
-        tolerance *= self.tolerance.tightening(state.preconditioner.level)
+        tolerance = self.tolerance.tightened(tolerance, u, state.preconditioner)
         goal = max(tolerance, self.tolerance.relative * (state.first_residual or residual))
         return Point(
             u, at.cost, at.constraints, gradient, projection.sets, residual, tolerance, goal, sizes

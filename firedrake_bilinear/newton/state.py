@@ -98,7 +98,7 @@ class State:
     regularisation: float = 0.0  # λ: the model's Hessian is H + λP
     radius: tuple[float, ...] | None = None  # the largest change at a node, for each field
     is_model_accurate: bool = False
-    #: Whether J falls fast enough for Gauss-Newton steps. It is ``None`` once one has failed.
+    #: Whether J falls fast enough for Gauss-Newton steps. It is ``None`` once they have ended.
     is_far: bool | None = False
     noisy_trials: int = 0
     rejections: int = 0  # since the last iterate

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.controls.space import ControlSpace
 
-from .state import Ending, Iterate, Point, Verdict
+from .state import Ending, Iterate, LowRank, Point, Verdict
 
 
 def within_tolerance(now: Iterate, previous: Point | None) -> Verdict | None:
@@ -35,6 +35,10 @@ class Tolerance:
     absolute: float
     relative: float
     follows_level: bool
+    #: A metric that stands in for a hidden penalty may be far too stiff along a few directions.
+    follows_softest: bool = False
+    #: The share of the metric that H is known to have along a smooth vector.
+    smooth: float = 1.0
 
     #: A control whose norm lies in this range, on a unit domain, is of order one.
     order_one: tuple[float, float] = (0.1, 100.0)
@@ -45,10 +49,18 @@ class Tolerance:
     share_of_largest: float = 1e-3
     share_of_value: float = 1e-6
     least_tightening: float = 1e-2
+    #: Under a hidden penalty the residual may stop at u's rounding, if that is within the leeway.
+    rounding: float = 1e-13
+    leeway: float = 1e3
 
-    def tightening(self, level: float) -> float:
-        """Where H is ``level`` times the metric."""
-        return min(max(level, self.least_tightening), 1.0) if self.follows_level else 1.0
+    def tightened(self, tolerance: float, u: Array, known: LowRank) -> float:
+        """By what is ``known`` of H relative to the metric."""
+        level = min(max(known.level, self.least_tightening), 1.0) if self.follows_level else 1.0
+        hidden = float(known.values.min(initial=1.0)) if self.follows_softest else self.smooth
+        if hidden >= level:
+            return level * tolerance
+        rounding = min(self.rounding * self.space.norm(u), level * tolerance)
+        return max(hidden * tolerance, min(rounding, self.leeway * hidden * tolerance))
 
     def sizes(self, u: Array, earlier: Sequence[float]) -> tuple[float, ...]:
         """The root mean square of each field, or that of an earlier iterate if it was larger."""

@@ -31,7 +31,7 @@ from firedrake_bilinear.newton.curvature.metric_search import (
     with_estimated_mass,
 )
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
-from firedrake_bilinear.newton.curvature.stiffness import fit_stiffness
+from firedrake_bilinear.newton.curvature.stiffness import fit_stiffness, smooth_curvatures
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.state import LowRank
 from firedrake_bilinear.tape import UNSUPPORTED, inner_product, sparse_hessian
@@ -58,6 +58,7 @@ class Estimates:
     spread: float = 1.0  # the largest curvature over ν
     scales: list[float] = field(default_factory=list)  # of a given or fitted metric, by control
     guessed: list[int] = field(default_factory=list)  # the fields whose ν nothing showed
+    smooth: float = 1.0  # the curvature of a smooth vector over ν, if a hidden penalty dwarfs it
 
     @property
     def is_estimated(self) -> bool:
@@ -134,11 +135,14 @@ class _Choice:
     noticeable = 0.1
     #: A mass has at most this times a constant's curvature along a rough vector.
     mass_like = 1.1
+    #: A rough vector with this many times a smooth one's curvature betrays a smoothness penalty.
+    stiff = 100.0
 
     def __init__(self, objective: Objective, known: Estimates) -> None:
         self._objective, self._space, self._known = objective, objective.space, known
         self.estimates = Estimates()
         self.pairs: list[Pair] = []
+        self._is_flat = True
         #: A regulariser's, at the start.
         self._rows = cache(partial(_taped_rows, objective))
 
@@ -162,11 +166,10 @@ class _Choice:
             with suppress(Indefinite, *UNSUPPORTED):
                 if not is_lumpable or (regulariser.is_stiff and not self._is_mass(regulariser)):
                     return self._from_tape(regulariser)
-        if settings.algorithm != "paper" and self._may_hide_a_term(regulariser):
-            with suppress(Indefinite, *UNSUPPORTED):
-                if metric := self._from_an_action():
-                    return metric
-        return self._diagonal("diagonal" if has_floor else "unregularised")
+        kind = "diagonal" if has_floor else "unregularised"
+        if settings.algorithm == "paper":
+            return self._diagonal(kind)
+        return self._from_actions(kind, self._may_hide_a_term(regulariser))
 
     @cached_property
     def _probe(self) -> RoughProbe:
@@ -241,7 +244,7 @@ class _Choice:
     def _diagonal(self, kind: str) -> Metric:
         known = self._known
         if known.kind != kind:
-            tikhonov, spread, guessed = estimate_tikhonov(self._objective)
+            tikhonov, spread, guessed, self._is_flat = estimate_tikhonov(self._objective)
             spread = spread if kind == "unregularised" else 1.0
             known = Estimates(kind, tikhonov, spread, self.estimates.scales, list(guessed))
         self.estimates = known
@@ -269,7 +272,30 @@ class _Choice:
         is_read = regulariser and regulariser.has_matrix
         return not is_read or self._objective.functional.runs_stock_blocks
 
-    def _from_an_action(self) -> Metric | None:
+    def _from_actions(self, kind: str, may_hide_a_term: bool) -> Metric:
+        """A hidden penalty's stand-in, or else ν with a measure of how it flatters the residual."""
+        known = self._known
+        if known.kind in ("diagonal", kind):
+            return self._diagonal(known.kind)
+        if (may_hide_a_term or known.kind == "fitted") and (metric := self._fitted()):
+            return metric
+        metric = self._diagonal(kind)
+        if self._is_flat and not may_hide_a_term:
+            return metric
+        nu, spread = np.array(metric.tikhonov), self.estimates.spread
+        smooth = float(np.min(smooth_curvatures(self._objective, nu) / nu))
+        if self.stiff * smooth >= (spread if spread >= ILL_POSED else 1.0):
+            return metric
+        self.estimates = replace(self.estimates, kind="diagonal", spread=1.0, smooth=min(smooth, 1))
+        metric.description += ", although J has a smoothness penalty that the tape does not show"
+        return (not may_hide_a_term and self._fitted()) or metric
+
+    def _fitted(self) -> Metric | None:
+        with suppress(Indefinite, *UNSUPPORTED):
+            return self._with_stiffness()
+        return None
+
+    def _with_stiffness(self) -> Metric | None:
         space, box = self._space, self._objective.box
         blocks, free = self._blocks([True] * len(space.spaces)), box.lower < box.upper
         found = [fit for b in blocks if (fit := fit_stiffness(b, self._probe, space, free))]
@@ -279,7 +305,8 @@ class _Choice:
         rows = reduce(operator.add, (fit.rows(space) for fit in found))
         description = "a stiffness matrix, fitted to the Hessian, plus a multiple of the mass"
         metric = self._assembled("fitted", rows, description)
-        self.estimates.scales = [scales.get(i, 1.0) for i in range(len(space.spaces))]
+        each = [scales.get(i, 1.0) for i in range(len(space.spaces))]
+        self.estimates = Estimates("fitted", metric.tikhonov, scales=each)
         return metric
 
     def _from_user(self, given: Sequence[GivenBlock], regulariser: Any) -> Metric:

@@ -29,6 +29,8 @@ class MetricReview:
     interval = 5
     #: A smaller size of such a field may be rounding.
     least_size = 1e-12
+    #: A control that ends at this share of its largest size has left the scale of the estimates.
+    vanished = 1e-9
     #: A ν that is still the best estimate gives way if it hides a step of this share of a field.
     hidden_step = 1e-4
 
@@ -57,8 +59,14 @@ class MetricReview:
         return self.revised is not None
 
     def _has_leapt(self, point: Point, previous: Point) -> bool:
-        """Constraints can force a field far beyond the size from which its ν was guessed."""
-        before = np.array(previous.sizes)
+        """Constraints can force a field far beyond its size, or all of them into a cusp at zero."""
+        before, now = np.array(previous.sizes), self._problem.space.max_by_field(abs(point.control))
+        if (
+            point.residual <= point.tolerance
+            and now.any()
+            and np.all(now <= self.vanished * before)
+        ):
+            return True
         return bool(np.any(point.sizes > self.outdated * np.where(before > 0, before, 1.0)))
 
     def _is_off(self, ratios: Array) -> Mask:

@@ -152,7 +152,7 @@ def test_the_blocks_of_each_step_give_what_its_sweeps_do(model):
     factorised = PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"]
     result = semismooth_newton(rf, -1, 2.5, constraints=constraints)
     # The verdict rests on the tape's own sweeps. Blocks that differed from them would be dropped.
-    assert result.converged and result.work.hessian_actions <= 120
+    assert result.converged and sum(record.cg_iterations for record in result.history[:-1]) <= 110
     assert PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"] > factorised
 
 

@@ -68,3 +68,25 @@ def test_each_field_is_held_against_its_own_curvature():
     rf = ReducedFunctional(J, [Control(a), Control(b)])
     result = semismooth_newton(rf, parameters={"tikhonov": 2e6})
     assert list(map(float, result.control)) == pytest.approx([1, 2])
+
+
+@pytest.mark.parametrize("order, weight", [(3, 1e-5), (2, 1e-1)])
+def test_a_hidden_penalty_does_not_flatter_the_residual(order, weight):
+    """Its curvature on rough vectors is 1e8 times that on smooth ones."""
+    V = FunctionSpace(UnitIntervalMesh(150), "P", 1)
+    w, v, (x,) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    data = Function(V).interpolate(sin(7 * x) + x)
+
+    def model(u):
+        g = u
+        for i in range(3):
+            solve(w * v * dx == (g.dx(0) if i < order else g) * v * dx, g := Function(V))
+        return assemble(((u - data) ** 2 + Constant(weight) * g**2) * dx)
+
+    result = semismooth_newton(model, start=Function(V))
+    with stop_annotating():
+        M, D = (assemble(a * v * dx).petscmat[:, :] for a in (w, w.dx(0)))
+    root = np.linalg.cholesky(M).T
+    rows = weight**0.5 * root @ np.linalg.matrix_power(np.linalg.solve(M, D), order)
+    exact = np.linalg.lstsq(np.vstack([root, rows]), np.append(root @ entries(data), 0 * rows[0]))
+    assert entries(result.control) == pytest.approx(exact[0], abs=1e-5)

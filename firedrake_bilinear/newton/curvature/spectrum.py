@@ -95,6 +95,7 @@ class Floor(NamedTuple):
     tikhonov: list[float]  # for each field
     spread: float = 1.0  # the largest eigenvalue that was seen, over ν
     guessed: Sequence[int] = ()  # the fields that showed neither a curvature nor a size
+    is_flat: bool = True  # whether a rough vector met little else than ν
 
 
 def estimate_tikhonov(objective: Objective) -> Floor:
@@ -149,7 +150,7 @@ def estimate_tikhonov(objective: Objective) -> Floor:
     magnitudes = np.abs(ritz.values[order])
     median = magnitudes[np.searchsorted(np.cumsum(ritz.weights[order]), 0.5)]
     correction = max(median, 1e-6 * magnitudes[-1]) or 1.0
-    return Floor((correction * estimates).tolist(), magnitudes[-1] / correction, guessed)
+    return Floor((correction * estimates).tolist(), magnitudes[-1] / correction, guessed, False)
 
 
 def white(space: ControlSpace, noise: Array) -> Array:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.arrays import Array, Mask, is_real
 from firedrake_bilinear.controls.metric.given import GivenBlock
 from firedrake_bilinear.controls.space import ControlSpace
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix
+from firedrake_bilinear.newton.objective import Objective
 
 from .metric_search import RoughProbe, operator_of
 
@@ -19,6 +20,8 @@ from .metric_search import RoughProbe, operator_of
 MISFIT, GAIN = 0.35, 0.6
 #: Below this share of the image, the derivatives do too little to be worth a factorisation.
 LEAST_SHARE = 0.7
+#: The curvature of a constant is none below these shares of a wave's and of a rough vector's.
+NULL, ROUNDING = 1e-10, 1e-15
 
 
 class Stiffness(NamedTuple):
@@ -50,7 +53,7 @@ def fit_stiffness(
         return apply(v * nodes) * nodes
 
     # One more L on both sides takes out the model's part of H, which is large but smooth.
-    powers = list(accumulate(range(2), lambda v, _: roughened(v), initial=probe.through(roughened)))
+    powers = list(accumulate(range(4), lambda v, _: roughened(v), initial=probe.through(roughened)))
     rows = np.array([*powers, roughened(probe.image)])
     gram = space.products(rows, rows)
     lengths = np.sqrt(np.diag(gram))
@@ -63,8 +66,33 @@ def fit_stiffness(
         shares = np.linalg.lstsq(cosines[np.ix_(terms, terms)], cosines[terms, -1])[0]
         return 1 - shares @ cosines[terms, -1], shares[-1]
 
-    power = min((1, 2), key=lambda power: fit([power])[0])
+    power = min((1, 2, 4), key=lambda power: fit([power])[0])
+    if power > 2:  # a lower one would be far too stiff for smooth vectors
+        return None
     misfit, share = fit([0, power])
     if share < LEAST_SHARE or misfit >= min(MISFIT**2, GAIN**2 * fit([0])[0]):
         return None
     return Stiffness(block, power == 2, float(min(share, 1) * lengths[-1] / lengths[power]))
+
+
+def smooth_curvatures(objective: Objective, rough: Array) -> Array:
+    """For each field that of a constant, which derivatives do not see, or else that of a wave.
+
+    A number, and a field that shows neither, keep the ``rough`` one.
+    """
+    space, free = objective.space, objective.box.lower < objective.box.upper
+    is_field = np.array([not is_real(field.space) for field in space.fields])
+    scale = free * space.spread_fields(is_field / np.sqrt(rough))  # lest one drown the others
+
+    def gains(v: Array) -> Array:
+        new, old = (space.sum_by_field(space.mass * w**2) for w in (objective.hessian(v) * free, v))
+        return np.sqrt(new / np.where(old > 0, old, np.inf))
+
+    if not space.any(scale != 0):
+        return rough
+    objective.functional.set_accuracy(hessian=1e-12)
+    found = gains(scale)
+    if (is_field & (found < NULL**0.5 * rough)).any():
+        waves = gains(scale * space.wave(0))
+        found = np.where(found > np.maximum(NULL * waves, ROUNDING * rough), found, waves)
+    return np.where(found > 0, found, rough)

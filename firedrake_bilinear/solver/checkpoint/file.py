@@ -134,7 +134,10 @@ class CheckpointFile:
         # The metric of an earlier version is estimated again, unless it is diagonal.
         metric = contents.get("metric") or {"kind": "diagonal", "tikhonov": contents["tikhonov"]}
         estimates = Estimates(**metric)
-        numbers = np.array([*estimates.tikhonov, estimates.spread, *estimates.scales], dtype=float)
+        numbers = np.array(
+            [*estimates.tikhonov, estimates.spread, estimates.smooth, *estimates.scales],
+            dtype=float,
+        )
         is_sound = history and len(estimates.tikhonov) == len(here) and numbers.min() > 0
         is_sound = is_sound and set(estimates.guessed) <= set(range(len(here)))
         if not (

@@ -23,7 +23,12 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
     kind = metrics.estimates.kind
     follows_level = kind == "diagonal" and objective.functional.is_exact
     tolerance = Tolerance(
-        objective.space, settings.tolerance, settings.relative_tolerance, follows_level
+        objective.space,
+        settings.tolerance,
+        settings.relative_tolerance,
+        follows_level,
+        follows_softest=kind == "fitted",
+        smooth=metrics.estimates.smooth,
     )
     is_shape = objective.functional.moves_mesh
     if isinstance(objective, Lagrangian):
