@@ -112,7 +112,7 @@ def test_the_steps_of_a_loop_share_their_solvers(method):
     """But not a quasi-Newton one, whose memory would give a wrong state."""
     V, counts = FunctionSpace(UnitIntervalMesh(8), "P", 1), []
     options = {"ksp_type": "gmres", "pc_type": "fieldsplit", "snes_rtol": 1e-12, **method}
-    options.update(pc_fieldsplit_0_fields=1, pc_fieldsplit_1_fields=0)  # which needs Firedrake's
+    options["mat_type"] = "nest"  # which no factorisation stands in for
 
     def model(u):
         new, old = Function(V * V), Function(V * V)
@@ -146,7 +146,6 @@ SCHUR = {**SPLIT, "pc_fieldsplit_type": "schur", "fieldsplit_first_pc_type": "lu
     "options",
     [
         SPLIT,
-        {**SPLIT, "pc_fieldsplit_type": "additive"},
         {**SCHUR, "fieldsplit_first_pc_factor_mat_solver_type": "mumps"},
         {**SPLIT, "pc_type": "bjacobi"},
     ],
@@ -187,7 +186,7 @@ def test_a_split_solves_a_singular_system_whose_nullspace_was_not_declared():
 
 
 @pytest.mark.parametrize("method", ["jacobi", "none"])
-def test_so_does_a_krylov_method_that_takes_hundreds_of_steps(method):
+def test_so_does_a_krylov_method(method):
     V = FunctionSpace(UnitIntervalMesh(400), "P", 1)
     options = {"ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": method}
 

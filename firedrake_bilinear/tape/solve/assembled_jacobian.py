@@ -15,7 +15,7 @@ from firedrake_bilinear.matrices import set_up_preconditioner
 
 from .failures import is_breakdown
 from .linearisation import Linearisation
-from .solver_options import is_direct
+from .solver_options import default_preconditioners, is_direct
 from .workspace import Workspace, same_point
 
 #: What a new factorisation costs, in solves with it. An old one serves as a preconditioner
@@ -26,13 +26,20 @@ FACTORISATION_COST, COST_PER_ROOT = 20, 0.055
 MULTIGRID_PATIENCE = (60, 300)
 #: The relative residual that rounding can explain.
 BACKWARD_ERROR = 1e-12
+#: Beyond this condition number a matrix may be singular but for rounding.
+SINGULAR = 1e10
 
 
 class AssembledJacobian:
-    """See :class:`~.workspace.Jacobian`. Every choice rests on counts, so all ranks agree."""
+    """See :class:`~.workspace.Jacobian`. Every choice rests on counts, so all ranks agree.
 
-    def __init__(self, linearisation: Linearisation, workspace: Workspace) -> None:
-        self._linearisation, self._workspace = linearisation, workspace
+    One that ``stands_in`` for the user's solver is factorised, and fails if it is singular.
+    """
+
+    def __init__(
+        self, linearisation: Linearisation, workspace: Workspace, stands_in: bool = False
+    ) -> None:
+        self._linearisation, self._workspace, self._stands_in = linearisation, workspace, stands_in
         self._tensor = linearisation.assembler.allocate()
         self._matrix = self._tensor.petscmat
         if (near_nullspace := linearisation.options.nullspaces["near_nullspace"]) is not None:
@@ -151,16 +158,23 @@ class AssembledJacobian:
         )
 
     def _set_up(self) -> None:
-        options = self._linearisation.options
-        for candidate in options.preconditioners(self._linearisation.space, self._looks_definite):
+        options, space = self._linearisation.options, self._linearisation.space
+        choose = default_preconditioners if self._stands_in else options.preconditioners
+        for candidate in choose(space, self._looks_definite):
             if candidate in self._failed:
                 continue
-            if self._factorise(candidate):
+            if self._factorise(candidate) and not (self._stands_in and self._is_singular()):
                 self._is_current, self._is_exact, self._wasted = True, None, 0
                 self.memory = self.memory or self._measure()
                 return
             self._failed.append(candidate)
         raise EvaluationError("a linear solve failed: the Jacobian is singular or not finite")
+
+    def _is_singular(self) -> bool:
+        probe, norm = self._linearisation.probe, self._linearisation.layout.norm
+        self._b.array[:] = probe
+        self._ksp.pc.apply(self._b, self._x)
+        return not norm(self._apply(self._x.array_r * probe, False)) <= SINGULAR * norm(probe)
 
     def _factorise(self, options: dict[str, Any]) -> bool:
         if self._ksp is None or options != self._preconditioner:
@@ -180,8 +194,7 @@ class AssembledJacobian:
 
     def _create_solver(self, options: dict[str, Any]) -> None:
         self._drop_solver()
-        is_split = options.get("pc_type") == "fieldsplit"
-        krylov = "cg" if self._looks_definite and not (is_direct(options) or is_split) else "fgmres"
+        krylov = "cg" if self._looks_definite and not is_direct(options) else "fgmres"
         self._manager = OptionsManager(
             {**options, "ksp_type": krylov, "ksp_norm_type": "unpreconditioned"},
             default_prefix="firedrake_bilinear",
@@ -189,10 +202,6 @@ class AssembledJacobian:
         self._ksp, self._preconditioner = PETSc.KSP().create(self._matrix.comm), options
         self._ksp.setOperators(self._matrix)
         self._manager.set_from_options(self._ksp)
-        if is_split:
-            space = self._linearisation.space
-            names = (V.name or str(i) for i, V in enumerate(space))
-            self._ksp.pc.setFieldSplitIS(*zip(names, space.dof_dset.field_ises, strict=True))
 
     def _drop_solver(self) -> None:
         if self._ksp is not None:

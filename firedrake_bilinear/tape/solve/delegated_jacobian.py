@@ -119,7 +119,7 @@ class DelegatedJacobian:
 class Shortcut:
     """A Jacobian that is ``quick`` until that fails, and from then on ``delegated``.
 
-    The user's own solver may be more patient, and may bear a matrix that is singular.
+    The user's own solver may bear a matrix that is singular.
     """
 
     def __init__(self, quick: Jacobian, delegated: DelegatedJacobian) -> None:

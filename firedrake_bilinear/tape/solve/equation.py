@@ -76,8 +76,10 @@ class Equation:
             return DelegatedJacobian(self.linearisation, workspace)
         shared = workspace.solver(self, lambda: LinearSolvers(self.linearisation))
         delegated = DelegatedJacobian(self.linearisation, workspace, shared)
-        if one_matrix and self.options.is_plain(self.space):
-            return Shortcut(AssembledJacobian(self.linearisation, workspace), delegated)
+        if one_matrix and self.options.yields_to_factorisation(self.space):
+            return Shortcut(
+                AssembledJacobian(self.linearisation, workspace, stands_in=True), delegated
+            )
         return delegated
 
     def free(self, values: Array | None) -> Array:

@@ -15,20 +15,28 @@ from firedrake_bilinear.tape.history.options import is_iterative, skips_test
 #: Unknowns, in 3D, up to which a factorisation may stand in for multigrid that failed.
 DIRECT_UP_TO = 300_000
 
-#: Unknowns up to which Firedrake's solver may cost more than the solve within it.
-SMALL = 20_000
+#: Unknowns, in the plane and in space, up to which calling Firedrake's solver costs more than
+#: solving with a factorisation.
+SMALL = (10_000, 2_000)
 
 LU = {"pc_type": "lu", **flatten_parameters({"pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})}
 
 
 _DIRECT = ("lu", "cholesky")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
-#: By the ending of an option, the choices that need only the matrix and have a transpose.
-_PLAIN = {
-    "pc_type": (*_DIRECT, "ilu", "jacobi", "bjacobi", "none", "gamg"),
-    "ksp_type": ("preonly", "cg", "gmres", "fgmres"),
-    "fieldsplit_type": ("additive", "multiplicative", "schur"),
-}
+#: Unlike one of the user's own, or a geometric one, these use nothing but the matrix.
+_PLAIN = (
+    *_DIRECT,
+    *_ALGEBRAIC_MULTIGRID,
+    "fieldsplit",
+    "ilu",
+    "icc",
+    "jacobi",
+    "bjacobi",
+    "asm",
+    "sor",
+    "none",
+)
 
 
 @dataclass(frozen=True)
@@ -82,22 +90,11 @@ class SolverOptions:
         krylov = self.parameters.get("ksp_type", "gmres") in ("cg", "gmres", "fgmres")
         return (method in _DIRECT or (method in _ALGEBRAIC_MULTIGRID and krylov)) and self._is_bare
 
-    def is_plain(self, space: Any) -> bool:
-        """Whether it is a small system under a plain preconditioner, or one split into such."""
-        given = linear_part(self.parameters)
-        given.pop("ksp_type", None)
-        if given.get("pc_type") == "fieldsplit":
-            is_by_field = len(space) > 1 and not any(name.endswith("_fields") for name in given)
-            if not is_by_field or self.nullspaces["near_nullspace"] is not None:
-                return False
-            del given["pc_type"]
-        is_known = all(
-            value in choices
-            for name, value in given.items()
-            for ending, choices in _PLAIN.items()
-            if name.endswith(ending)
-        )
-        return is_known and self._is_bare and space.dim() <= SMALL
+    def yields_to_factorisation(self, space: Any) -> bool:
+        """Whether it is a small system, under plain preconditioners."""
+        methods = (value for name, value in self.parameters.items() if name.endswith("pc_type"))
+        is_small = space.dim() <= SMALL[space[0].mesh().topological_dimension > 2]
+        return is_small and self._is_bare and all(method in _PLAIN for method in methods)
 
     @property
     def _is_bare(self) -> bool:
@@ -117,18 +114,22 @@ class SolverOptions:
         if chosen:
             is_whole = "pc_type" in chosen and not is_plain_lu(chosen)
             return [chosen if is_whole else {**LU, **chosen}]
-        if not looks_definite:
-            return [LU]
-        dimension = space[0].mesh().topological_dimension
-        candidates = definite_preconditioners([space], space.dim(), space.comm)
-        if (
-            candidates
-            and candidates[0]["pc_type"] == "gamg"
-            and dimension == 3
-            and space.dim() > DIRECT_UP_TO
-        ):
-            return candidates[:1]
-        return [*candidates, LU]
+        return default_preconditioners(space, looks_definite)
+
+
+def default_preconditioners(space: Any, looks_definite: bool) -> list[dict[str, Any]]:
+    if not looks_definite:
+        return [LU]
+    dimension = space[0].mesh().topological_dimension
+    candidates = definite_preconditioners([space], space.dim(), space.comm)
+    if (
+        candidates
+        and candidates[0]["pc_type"] == "gamg"
+        and dimension == 3
+        and space.dim() > DIRECT_UP_TO
+    ):
+        return candidates[:1]
+    return [*candidates, LU]
 
 
 def is_direct(options: dict[str, Any]) -> bool:
