@@ -180,9 +180,8 @@ class RatioTest:
     def _bounded(self, state: State, point: Point, step: Step) -> State:
         """For a model that has no minimum."""
         if state.is_far is False and is_regularised(self.problem) and not point.dual:
-            return replace(
-                state, is_far=True
-            )  # a trust region's masks would each cost a factorisation
+            # Gauss-Newton's first, for each mask of a trust region would cost a factorisation.
+            return replace(state, is_far=True)
         if self.region.follows_curvature:
             radius = self.region.first(point.control, step.control - point.control)
             return replace(state, radius=radius)

@@ -31,7 +31,7 @@ from firedrake_bilinear.newton.curvature.metric_search import (
     with_estimated_mass,
 )
 from firedrake_bilinear.newton.curvature.spectrum import estimate_tikhonov
-from firedrake_bilinear.newton.curvature.stiffness import fit_stiffness, smooth_curvatures
+from firedrake_bilinear.newton.curvature.stiffness import fit_stiffness, smooth_share
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.state import LowRank
 from firedrake_bilinear.tape import UNSUPPORTED, inner_product, sparse_hessian
@@ -135,8 +135,6 @@ class _Choice:
     noticeable = 0.1
     #: A mass has at most this times a constant's curvature along a rough vector.
     mass_like = 1.1
-    #: A rough vector with this many times a smooth one's curvature betrays a smoothness penalty.
-    stiff = 100.0
 
     def __init__(self, objective: Objective, known: Estimates) -> None:
         self._objective, self._space, self._known = objective, objective.space, known
@@ -275,18 +273,16 @@ class _Choice:
     def _from_actions(self, kind: str, may_hide_a_term: bool) -> Metric:
         """A hidden penalty's stand-in, or else ν with a measure of how it flatters the residual."""
         known = self._known
-        if known.kind in ("diagonal", kind):
+        if known.kind == kind or known.smooth < 1:
             return self._diagonal(known.kind)
         if (may_hide_a_term or known.kind == "fitted") and (metric := self._fitted()):
             return metric
         metric = self._diagonal(kind)
         if self._is_flat and not may_hide_a_term:
             return metric
-        nu, spread = np.array(metric.tikhonov), self.estimates.spread
-        smooth = float(np.min(smooth_curvatures(self._objective, nu) / nu))
-        if self.stiff * smooth >= (spread if spread >= ILL_POSED else 1.0):
+        if (smooth := smooth_share(self._objective, np.array(metric.tikhonov))) == 1:
             return metric
-        self.estimates = replace(self.estimates, kind="diagonal", spread=1.0, smooth=min(smooth, 1))
+        self.estimates = replace(self.estimates, kind="diagonal", spread=1.0, smooth=smooth)
         metric.description += ", although J has a smoothness penalty that the tape does not show"
         return (not may_hide_a_term and self._fitted()) or metric
 

@@ -90,3 +90,15 @@ def test_a_hidden_penalty_does_not_flatter_the_residual(order, weight):
     rows = weight**0.5 * root @ np.linalg.matrix_power(np.linalg.solve(M, D), order)
     exact = np.linalg.lstsq(np.vstack([root, rows]), np.append(root @ entries(data), 0 * rows[0]))
     assert entries(result.control) == pytest.approx(exact[0], abs=1e-5)
+
+
+def test_a_constant_that_the_model_hardly_feels_is_no_sign_of_a_penalty():
+    def model(u):
+        V = u.function_space()
+        y, v, x = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+        source = (1e-4 * u - u.dx(0)) * v
+        solve((inner(grad(y), grad(v)) + y * v - source) * dx == 0, y)
+        return assemble((y - 0.1 * cos(pi * x[0])) ** 2 * dx)
+
+    result = semismooth_newton(model, start=Function(square(12)[0]))
+    assert "penalty" not in result.metric and result.objective < 1e-6 * result.history[0].objective

@@ -63,9 +63,8 @@ class ConstrainedSubproblem:
         preconditioner = bounds.preconditioner(state)
         kkt = KKTSystem(problem.metric, preconditioner, point.dual.linearisation.jacobian)
         if state.radius and not state.actions:
-            point = replace(
-                point, gradient=point.gradient * (1 + self.tilt * problem.space.wave(0))
-            )
+            tilt = 1 + self.tilt * problem.space.wave(0)
+            point = replace(point, gradient=tilt * point.gradient)
         scales = Scales(problem, point, preconditioner.level)
         model = AugmentedModel(problem, point, state, region, kkt, scales.schur, self._rows)
         steering = Steering(problem, point, state, model, scales)

@@ -22,6 +22,8 @@ MISFIT, GAIN = 0.35, 0.6
 LEAST_SHARE = 0.7
 #: The curvature of a constant is none below these shares of a wave's and of a rough vector's.
 NULL, ROUNDING = 1e-10, 1e-15
+#: Smooth vectors with less than this share of a rough one's curvature betray a penalty.
+SOFT = 0.01
 
 
 class Stiffness(NamedTuple):
@@ -75,24 +77,24 @@ def fit_stiffness(
     return Stiffness(block, power == 2, float(min(share, 1) * lengths[-1] / lengths[power]))
 
 
-def smooth_curvatures(objective: Objective, rough: Array) -> Array:
-    """For each field that of a constant, which derivatives do not see, or else that of a wave.
+def smooth_share(objective: Objective, nu: Array) -> float:
+    """The least curvature of a constant over its field's ``nu``, if a wave is as far below that.
 
-    A number, and a field that shows neither, keep the ``rough`` one.
+    Otherwise one. A constant alone may be a direction that the model hardly feels.
     """
     space, free = objective.space, objective.box.lower < objective.box.upper
     is_field = np.array([not is_real(field.space) for field in space.fields])
-    scale = free * space.spread_fields(is_field / np.sqrt(rough))  # lest one drown the others
+    scale = free * space.spread_fields(is_field / np.sqrt(nu))  # lest one drown the others
 
-    def gains(v: Array) -> Array:
+    def shares(v: Array) -> Array:
         new, old = (space.sum_by_field(space.mass * w**2) for w in (objective.hessian(v) * free, v))
-        return np.sqrt(new / np.where(old > 0, old, np.inf))
+        return np.sqrt(np.divide(new, old * nu**2, out=np.ones(len(nu)), where=new * old > 0))
 
     if not space.any(scale != 0):
-        return rough
+        return 1.0
     objective.functional.set_accuracy(hessian=1e-12)
-    found = gains(scale)
-    if (is_field & (found < NULL**0.5 * rough)).any():
-        waves = gains(scale * space.wave(0))
-        found = np.where(found > np.maximum(NULL * waves, ROUNDING * rough), found, waves)
-    return np.where(found > 0, found, rough)
+    if (constants := shares(scale)).min() >= SOFT:
+        return 1.0
+    waves = shares(scale * space.wave(0))
+    found = np.where(constants > np.maximum(NULL * waves, ROUNDING), constants, waves)
+    return float(found[np.maximum(constants, waves) < SOFT].min(initial=1.0))

@@ -58,14 +58,15 @@ class DataWatch:
         self._timeline, self._outdated = timeline, outdated
         self._is_as_recorded, self._nodes = is_as_recorded(timeline), []
         for versions in _versions_read(timeline):
+            is_data = self._is_data(versions)  # which ends if it comes to follow a parameter
             if (node := versions[-1]) not in _SIGHTINGS:
                 _SIGHTINGS[node] = None
-                if self._is_data(versions):
+                if is_data:
                     is_single = len(versions) == 1 or isinstance(node.output, fd.DirichletBC)
                     is_stale = is_single and node not in updated and self._is_stale(node)
                     _SIGHTINGS[node] = _Sighting(None if is_stale else _digest(node.output))
                     self._note(node)
-            if _SIGHTINGS[node] and self._is_data(versions):  # it may since follow a parameter
+            if is_data and _SIGHTINGS[node]:
                 self._nodes.append(node)
 
     def changes(self) -> list[str]:
