@@ -59,7 +59,7 @@ def check_against_whole_solves(features):
         assert curvature == pytest.approx((ahead - slope) / h, rel=5e-3)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 @pytest.mark.parametrize(
     "features",
     [
@@ -177,7 +177,7 @@ def test_it_follows_what_has_changed_since_the_solve():
     assert along_one(optimum.derivative()) == pytest.approx(1.4)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 def test_the_model_verifies_each_solve():
     solver, p, mean = shifted(model=True)
     assert AtOptimum(solver, p, mean)(0.7) == pytest.approx(0.7)

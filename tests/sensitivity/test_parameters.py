@@ -12,7 +12,7 @@ from models import entries, number
 from firedrake_bilinear import AtOptimum, Constraint, InputError
 from firedrake_bilinear.tape.read import boundary
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 
 
 def field(V, value=1.0):

@@ -12,7 +12,7 @@ from scipy.linalg import eigh, null_space
 from firedrake_bilinear import Constraint, InputError, OptimisationError, export, plots
 from firedrake_bilinear.optimum.laplace import Laplace
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 
 
 def dense(form):

@@ -10,7 +10,7 @@ from models import entries, number, square
 
 from firedrake_bilinear import AtOptimum, InputError, WeightError, choose_weight, plots
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 
 
 def test_the_wells_get_their_reference_weight():

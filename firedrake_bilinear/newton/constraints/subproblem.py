@@ -10,7 +10,7 @@ from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
 from firedrake_bilinear.newton.state import Point, State, Status, Step, Verdict
 from firedrake_bilinear.newton.trust_region import TrustRegion
 
-from .infeasibility import InfeasibilityTest
+from .infeasibility.verdict import InfeasibilityTest
 from .problem import ConstrainedProblem
 from .qp.augmented_model import AugmentedModel
 from .qp.kkt import KKTSystem

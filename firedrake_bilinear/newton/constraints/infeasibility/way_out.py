@@ -13,10 +13,9 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.newton.constraints.farkas import Farkas
+from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.state import Point
-
-from .farkas import Farkas
-from .problem import ConstrainedProblem
 
 
 class Trial(NamedTuple):

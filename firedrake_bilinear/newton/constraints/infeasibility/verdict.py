@@ -1,4 +1,4 @@
-"""The evidence that constraints cannot be met."""
+"""Whether a violation is stationary, and so whether to call the problem infeasible."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.newton.constraints.farkas import Farkas
+from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
+from firedrake_bilinear.newton.constraints.scales import Scales
 from firedrake_bilinear.newton.state import Ending, Point, Status, Step, Verdict
 
-from .farkas import Farkas
-from .problem import ConstrainedProblem
-from .scales import Scales
 from .way_out import WayOut
 
 

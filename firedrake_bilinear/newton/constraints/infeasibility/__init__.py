@@ -1,0 +1,1 @@
+"""The evidence that constraints cannot be met, and the search for a way out."""
