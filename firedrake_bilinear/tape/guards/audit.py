@@ -97,8 +97,9 @@ class Audit:
         for step, givens in hearing.objections:
             if self._findings.faults.get("replay"):
                 break
+            ordered = (v for v in self._givens if v in givens)  # a set's order differs by rank
             self._judge(
-                step, [v for v in givens if self._may_explain(v, step) and not is_borne_out(v)]
+                step, [v for v in ordered if self._may_explain(v, step) and not is_borne_out(v)]
             )
 
     def _test_derivative(self, step: Step) -> None:

@@ -81,7 +81,9 @@ class Hearings:
             return step in shaken and not norm(gap) <= norm(shaken[step] - gap)
 
         hearing.objections = [(step, givens) for step, givens in hearing.objections if stands(step)]
-        hearing.outdated = set(filter(stands, hearing.outdated))
+        hearing.outdated = {
+            step for step in hearing.gaps if step in hearing.outdated and stands(step)
+        }
         return hearing
 
     def hear(
