@@ -346,7 +346,8 @@ def test_memory_stays_flat_over_many_solves(leaks, monkeypatch, tmp_path):
 
     def alive_after(solves):
         for _ in range(solves):
-            rf.controls[0].update(start)
+            with stop_annotating():  # or the tape would keep each copy
+                rf.controls[0].update(start)
             semismooth_newton(rf, -1, 1, {"quiet": True})
         return live_petsc_objects(tmp_path / "log.txt")
 
