@@ -102,3 +102,12 @@ def test_a_constant_that_the_model_hardly_feels_is_no_sign_of_a_penalty():
 
     result = semismooth_newton(model, start=Function(square(12)[0]))
     assert "penalty" not in result.metric and result.objective < 1e-6 * result.history[0].objective
+
+
+def test_the_rounding_of_a_multiplier_is_no_hidden_slope():
+    """Problem 6 of Hock and Schittkowski, whose J and multiplier vanish at the minimum."""
+
+    def model(x):
+        return (1 - x[0]) ** 2, [Constraint(10 * (x[1] - x[0] ** 2), 0, 0)]
+
+    assert semismooth_newton(model, start=[-1.2, 1.0]).control == pytest.approx([1, 1])

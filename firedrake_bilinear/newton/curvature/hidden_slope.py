@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.newton.problem import Problem
+from firedrake_bilinear.newton.problem import ROUNDING, Problem
 from firedrake_bilinear.newton.state import Point
 
 
@@ -51,7 +51,9 @@ class SlopeTest:
         gains = -space.sum_by_field(space.mass * slope * d)
         # Bounds and constraints may take up a slope of J, which the rest is then small beside.
         terms = self._terms(u, sizes)
-        is_open = gains > max(negligible, precision * terms)
+        # Where J has no slope at all, the multipliers still carry the rounding of the control.
+        rounding = ROUNDING * space.dot(u, problem.residual_metric.nu * u) if point.dual else 0.0
+        is_open = gains > max(negligible, precision * terms, rounding)
         if not is_open.any():
             return
 
