@@ -22,10 +22,10 @@ tables figures:
 	$(RUN) python -m scripts.paper.reproduce --output $(OUTPUT) --only $@
 
 benchmark:
-	$(RUN) --peers python -m scripts.benchmark.race --output $(OUTPUT)
+	$(RUN) --peers python -m scripts.benchmark --output $(OUTPUT)
 
 targets:
-	$(RUN) --peers python -m scripts.benchmark.targets --output $(OUTPUT)
+	$(RUN) python -m scripts.benchmark.targets --output $(OUTPUT)
 
 setup:
 	$(RUN) true

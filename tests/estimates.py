@@ -12,8 +12,6 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear import Constraint, SemismoothNewtonSolver
 
-NOISE = 0.004
-
 
 def solver_of(rf, bounds=None, constraints=None, kind=MinimizationProblem, model=None, **settings):
     problem = kind(rf, bounds=bounds, constraints=constraints)
@@ -26,46 +24,6 @@ def sweeps(work):
 
 def on_tape(quantity):
     return float(quantity.block_variable.checkpoint)
-
-
-def wells(n=32, weight=1.0):
-    """A log-conductivity from 49 noisy wells, under a Matérn prior whose precision is weighted."""
-    V, a, b = square(n)
-    mesh, v = V.mesh(), TestFunction(V)
-
-    def potential(m):
-        y, flow = Function(V), exp(m) * inner(grad(TrialFunction(V)), grad(v)) * dx(degree=4)
-        solve(flow == 10 * v * dx, y, DirichletBC(V, 0, "on_boundary"))
-        return y
-
-    def observed(count, shift):
-        grid = (np.arange(count) + shift) / (count + 0.3)
-        P = FunctionSpace(VertexOnlyMesh(mesh, [(p, q) for p in grid for q in grid]), "DG", 0)
-        p, q = SpatialCoordinate(P.mesh())
-        noise = sqrt(2) * NOISE * sin(1234.5 * p + 6789.1 * q * q + 321.7 * p * q)
-        return Function(P).interpolate(assemble(interpolate(exact, P)) + noise)
-
-    def mismatch(y, d):
-        return assemble(
-            (assemble(interpolate(y, d.function_space())) - d) ** 2 / (2 * NOISE**2) * dx
-        )
-
-    with stop_annotating():
-        bumps = 1.5 * exp(-20 * ((a - 0.35) ** 2 + (b - 0.6) ** 2))
-        bumps -= exp(-30 * ((a - 0.7) ** 2 + (b - 0.3) ** 2))
-        exact = potential(Function(V).interpolate(bumps))
-        data, others = observed(7, 0.63), observed(5, 0.71)
-    m, s, w = Function(V), Function(V), number(mesh, weight)
-    solve(TrialFunction(V) * v * dx == (2 * m * v + 0.08 * inner(grad(m), grad(v))) * dx, s)
-    y = potential(m)
-    misfit = mismatch(y, data)
-    return SimpleNamespace(
-        rf=ReducedFunctional(misfit + assemble(w / 2 * s * s * dx), Control(m)),
-        weight=Control(w),
-        misfit=misfit,
-        validation=mismatch(y, others),
-        forecast=assemble(exp(m) * y * a * dx),
-    )
 
 
 def harvest():

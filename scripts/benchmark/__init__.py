@@ -1,1 +1,1 @@
-"""Timing this solver, alone and beside its peers."""
+"""The race against other optimisers, and in ``targets`` the measurements of this one alone."""

@@ -1,132 +1,150 @@
-"""Race this solver against SciPy, TAO and ROL on the same tapes."""
+"""One problem's race: this solver, and each peer on the stock tape and on the fast one."""
 
 from __future__ import annotations
 
-import argparse
-import json
+import gc
+import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
-from pathlib import Path
+from typing import Any, NamedTuple
 
-from scripts.benchmark import summary
-from scripts.benchmark.chase import jobs as chasing
-from scripts.benchmark.jobs import (
-    OURS,
-    OURS_ON_STOCK,
-    PEERS,
-    SIZES,
-    TOLERANCE,
-    UNIT,
-    Measurement,
-    measure,
-    median,
-)
-from scripts.tables import cell, markdown
+from firedrake_bilinear import Constraint, Result, semismooth_newton
 
-Race = dict[str, Measurement]
+from .cases.taping import Taped, on_a_new_tape
+from .peers import PEERS
+from .problems import PROBLEMS, Problem
+from .programme import Programme
+from .referee import ACCURACIES, Mark, Referee
+
+OURS, STOCK, FAST, NO_TAPE = "firedrake_bilinear", "stock", "fast", "none"
+#: A peer is stopped at so many times the best one's time on its tape,
+PATIENCE = 1.5
+#: and until one has finished at so many times this solver's.
+FIRST_PATIENCE = 60
+#: The mesh on which the kernels are compiled and loaded, and the seconds that a peer gets there.
+WARM_UP = 4, 0.5
 
 
-def race(problem: str, cells: int, others: Sequence[str], cap: float, repeats: int) -> Race:
-    """Medians for the unit, this solver and the best peer, and single runs for the others."""
+class Run(NamedTuple):
+    method: str
+    tape: str
+    arrivals: Sequence[Mark | None]  # at each of the accuracies
+    seconds: float  # until it ended, or was stopped
+    error: float  # the least that it reached
 
-    def run(method: str, limit: float = 1e9) -> Measurement:
-        print(f"{problem}: {method} ...", end=" ", flush=True)
-        found = measure(problem, cells, method, limit)
-        reached = "" if method == UNIT else f", residual {found.residual:.0e}"
-        print(f"{found.seconds:.2f} s{reached}", flush=True)
-        return found
+    def time(self, level: int) -> float:
+        mark = self.arrivals[level]
+        return mark.seconds if mark else math.inf
 
-    first = {UNIT: run(UNIT), OURS: run(OURS)}
-    limit = cap * first[UNIT].seconds
-    results = {**first, **{method: run(method, limit) for method in others}}
-    repeated: set[str] = set()
-    # A median may cost a peer its lead, and then the next one is repeated too.
-    while pending := [m for m in (UNIT, OURS, best_peer(results)) if m not in repeated]:
-        runs = {method: [results[method]] for method in pending}
-        for _ in range(repeats - 1):
-            for method, earlier in runs.items():
-                earlier.append(run(method, limit))
-        results.update({method: median(earlier) for method, earlier in runs.items()})
-        repeated.update(pending)
-    return results
+    def __str__(self) -> str:
+        parts = [
+            f"{accuracy:.0e} in {mark.seconds:.2f} s and {mark.sweeps} sweeps"
+            for accuracy, mark in zip(ACCURACIES, self.arrivals, strict=True)
+            if mark
+        ]
+        ending = [] if self.arrivals[-1] else [f"ends at {self.error:.0e} in {self.seconds:.1f} s"]
+        return f"{self.method}, tape {self.tape}: {'; '.join(parts + ending)}"
 
 
-def best_peer(results: Race) -> str:
-    """The first to the tolerance or, if none gets there, the one that comes closest."""
-    peers = [method for method in PEERS if method in results]
-    return min(peers, key=lambda m: (max(results[m].residual, TOLERANCE), results[m].seconds))
+def run_ours(problem: Problem, cells: int) -> tuple[Run, float]:
+    """With the default parameters. Also the J that it converges to, which is the peers' goal."""
+    taped = _record(problem, cells)
+    referee = Referee()
+
+    def note(result: Result) -> None:
+        referee.sweeps = result.work.evaluations + result.work.hessian_actions
+        referee.note(result.objective, max(result.constraint_violations, default=0.0))
+
+    limits = [Constraint(*limit) for limit in taped.limits]
+    result = semismooth_newton(*taped[:3], {"quiet": True}, constraints=limits, callback=note)
+    return _summary(OURS, FAST, referee, result.objective), result.objective
 
 
-def table(problem: str, results: Race) -> str:
-    unit, rows = results[UNIT].seconds, []
-    for method, run in list(results.items())[1:]:
-        rows.append(
-            [
-                method,
-                f"{run.seconds / unit:.2f}"
-                if run.residual <= TOLERANCE
-                else f"over {run.seconds / unit:.0f}",
-                cell(run.milestone and run.milestone / unit, ".1f"),
-                f"{run.residual:.0e}",
-                str(run.factorisations),
-                f"{run.memory:.0f}",
-            ]
-        )
-    header = ["method", "forward solves", "to 1e-6", "residual", "factorisations", "peak MiB"]
-    peer, ours = best_peer(results), results[OURS]
-    profile = ", ".join(
-        f"{name} {seconds / ours.seconds:.0%}" for name, seconds in ours.profile.items()
-    )
-    margin = results[peer].seconds / ours.seconds
-    verdict = f"{margin:.0f} times as fast as {peer}"
-    if results[peer].residual > TOLERANCE:
-        verdict = f"No peer gets there. The closest, {peer}, ends after {margin:.0f} times as long"
-    return (
-        f"### {problem}: {ours.unknowns:,} unknowns, one forward solve takes {unit:.2f} s\n\n"
-        f"{markdown(header, rows)}\n"
-        f"{verdict}.\nProfile: {profile}.\n"
-    )
-
-
-def main() -> None:
-    sizes = {**SIZES, **chasing.SIZES}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("results"))
-    parser.add_argument("--problems", nargs="+", choices=sizes, default=list(sizes))
-    parser.add_argument("--peers", nargs="+", choices=PEERS, help="in a race (default: all)")
-    parser.add_argument("--cells", type=int, help="instead of each problem's own size")
-    parser.add_argument("--cap", type=float, default=30, help="of a race, in forward solves")
-    parser.add_argument("--lead", type=float, default=15, help="at which a chase is given up")
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    folder, lines, tables, figures = arguments.output, [], [], {}
-    others = arguments.peers or (OURS_ON_STOCK, *PEERS)
-    folder.mkdir(parents=True, exist_ok=True)
-    for problem in arguments.problems:
-        cells = arguments.cells or sizes[problem]
-        if problem in SIZES:
-            found = figures[problem] = race(
-                problem, cells, others, arguments.cap, arguments.repeats
-            )
-            peer, text = best_peer(found), table(problem, found)
-            unit, ours, theirs = (found[method].seconds for method in (UNIT, OURS, peer))
-            finished = found[peer].residual <= TOLERANCE
+def run_peer(problem: Problem, cells: int, name: str, tape: str, optimum: float, cap: float) -> Run:
+    taped, peer = _record(problem, cells), PEERS[name]
+    referee = Referee(optimum, cap)
+    try:
+        if peer.uses_tape:
+            peer.solve(Programme(problem, taped, tape == FAST, referee))
         else:
-            runs = figures[problem] = chasing.chase(
-                problem, cells, arguments.lead, arguments.repeats
+            assert problem.by_hand
+            peer.solve(problem.by_hand(taped.rf.controls[0].function_space()), referee)
+    except Exception:
+        # Each has its own error for the referee's word, and for a model that fails at a trial.
+        if not referee.is_over and all(math.isfinite(mark.objective) for mark in referee.marks):
+            raise
+    return _summary(name, tape, referee, optimum)
+
+
+def best(runs: Sequence[Run], tape: str, level: int) -> Run | None:
+    """The first peer on ``tape`` at that accuracy or, if none gets there, the closest."""
+    peers = [run for run in runs if run.method != OURS and run.tape in (tape, NO_TAPE)]
+    return min(peers, key=lambda run: (run.time(level), run.error), default=None)
+
+
+def race(name: str, cells: int, peers: Sequence[str], repeats: int) -> dict[str, Any]:
+    """The medians of this solver and of the best peers, and single runs of the others."""
+    problem = PROBLEMS[name]
+    entrants = [
+        (peer, tape)
+        for tape in (FAST, STOCK, NO_TAPE)
+        for peer in peers
+        if problem.kind in PEERS[peer].takes and PEERS[peer].uses_tape == (tape != NO_TAPE)
+    ]
+    # A peer's functional doubts the tape's other numbers, if they are near zero.
+    warnings.filterwarnings("ignore", "The number 0 .* depends on the control")
+    _, goal = run_ours(problem, WARM_UP[0])
+    for entrant in entrants:
+        run_peer(problem, WARM_UP[0], *entrant, goal, WARM_UP[1])
+
+    first, optimum = run_ours(problem, cells)
+    runs: dict[tuple[str, str], list[Run]] = {(OURS, FAST): [first]}
+    print(f"  {first}", flush=True)
+
+    def medians() -> list[Run]:
+        return [sorted(r, key=lambda run: run.time(-1))[(len(r) - 1) // 2] for r in runs.values()]
+
+    def enter(method: str, tape: str) -> None:
+        if method == OURS:
+            run, _ = run_ours(problem, cells)
+        else:
+            leader = best(medians(), tape, -1)
+            cap = min(
+                FIRST_PATIENCE * first.seconds, PATIENCE * leader.time(-1) if leader else math.inf
             )
-            peer, text = chasing.best_peer(runs), chasing.table(problem, runs)
-            unit, ours, theirs = (runs[method][0] for method in (UNIT, OURS, peer))
-            finished = runs[peer][1] <= 1
-        print("\n" + text, flush=True)
-        tables.append(text)
-        lines.append(summary.Line(problem, cells, unit, ours, peer, theirs, finished))
-        report = "\n".join([summary.table(lines), *tables])
-        (folder / "benchmark.md").write_text(report, encoding="utf-8")
-        (folder / "benchmark.json").write_text(json.dumps(figures, default=asdict, indent=1))
-        summary.plot(lines, folder / "benchmark.png")
-    print(f"{summary.table(lines)}\nThe tables and the plot are in {folder}")
+            run = run_peer(problem, cells, method, tape, optimum, cap)
+        runs.setdefault((method, tape), []).append(run)
+        print(f"  {run}", flush=True)
+
+    def on_the_fast_tape(entrant: tuple[str, str]) -> float:
+        """Its sweeps there say who will lead on the stock tape, and so set an early cap."""
+        mark = runs.get((entrant[0], FAST), [first])[0].arrivals[-1]
+        return mark.sweeps if mark else math.inf
+
+    for tape in (FAST, STOCK, NO_TAPE):
+        for entrant in sorted((e for e in entrants if e[1] == tape), key=on_the_fast_tape):
+            enter(*entrant)
+    # They take turns, so that a slow spell of the machine falls on all. A median may cost a peer
+    # its lead, and then the next one is repeated too.
+    while pending := [key for key in _leaders(medians()) if len(runs[key]) < repeats]:
+        for key in pending:
+            enter(*key)
+    unknowns = sum(c.function_space().dim() for c in _record(problem, cells).rf.controls)
+    return {"unknowns": unknowns, "optimum": optimum, "runs": medians()}
 
 
-if __name__ == "__main__":
-    main()
+def _leaders(runs: Sequence[Run]) -> list[tuple[str, str]]:
+    levels = range(len(ACCURACIES))
+    found = [best(runs, tape, level) for tape in (FAST, STOCK) for level in levels]
+    return list(dict.fromkeys([(OURS, FAST), *((run.method, run.tape) for run in found if run)]))
+
+
+def _record(problem: Problem, cells: int) -> Taped:
+    taped = on_a_new_tape(problem.tape, cells)
+    gc.collect()  # or this run would pay for the last one's garbage
+    return taped
+
+
+def _summary(method: str, tape: str, referee: Referee, optimum: float) -> Run:
+    error = min((mark.error(optimum) for mark in referee.marks), default=math.inf)
+    return Run(method, tape, referee.arrivals(optimum), referee.seconds, error)

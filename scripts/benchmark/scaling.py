@@ -1,57 +1,70 @@
-"""A change of variables that gives an ℓ² optimiser the geometry of the problem."""
+"""Changes of variables that give a Euclidean optimiser the geometry of its problem."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
-from firedrake.adjoint import Control, ReducedFunctional
-from pyadjoint import no_annotations
-from pyadjoint.enlisting import Enlist
+from firedrake import dx, grad, inner
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, splu
+
+from .cases.limited import sparse_matrix
 
 
-class ScaledFunctional(ReducedFunctional):
-    """``plain``, whose controls have the ℓ² Riesz map, as a function of x = ``weights`` · u."""
+class Scaling(NamedTuple):
+    """A peer minimises J(u₀ + ``step`` x) / ``unit``.
 
-    def __init__(self, plain: Any, weights: np.ndarray) -> None:
-        self._plain, self._weights = plain, weights
-        start = _times(weights, [control.tape_value() for control in plain.controls])
-        controls = [Control(x, riesz_map="l2") for x in start]
-        super().__init__(plain.functional, plain.controls.delist(controls), tape=plain.tape)
+    The regulariser's Hessian is then the identity, and the entries of x have the size of u's.
+    """
 
-    def __call__(self, values: Any) -> Any:
-        for control, x in zip(self.controls, Enlist(values), strict=True):
-            control.update(x)
-        return self._plain(self._divided(values))
-
-    def derivative(self, *arguments: Any, **options: Any) -> Any:
-        self._follow()
-        return self._divided(self._plain.derivative(*arguments, **options))
-
-    def hessian(self, direction: Any, **options: Any) -> Any:
-        self._follow()
-        return self._divided(self._plain.hessian(self._divided(direction), **options))
-
-    @no_annotations
-    def bound(self, value: float) -> Any:
-        """The bound on each x that stands for u = ``value``."""
-        bound = self.controls[0].copy_data()
-        bound.dat.data[:] = value * self._weights
-        return bound
-
-    def _follow(self) -> None:
-        """ROL undoes a trial by restoring the tape and its own controls, but not the plain ones."""
-        point = Enlist(self._divided([control.tape_value() for control in self.controls]))
-        for control, u in zip(self._plain.controls, point, strict=True):
-            control.update(u)
-
-    def _divided(self, fields: Any) -> Any:
-        return self.controls.delist(_times(1 / self._weights, fields))
+    step: Any  # a matrix or an operator; diagonal if there are bounds
+    unit: float
 
 
-@no_annotations
-def _times(weights: np.ndarray, fields: Any) -> list[Any]:
-    products = [field.copy(deepcopy=True) for field in Enlist(fields)]
-    for product in products:
-        product.dat.data[:] *= weights
-    return products
+def by_mass(curvature: float) -> Callable[[list[Any]], Scaling]:
+    """With ν as the ``curvature``, a gradient step is the projection formula."""
+
+    def scaling(controls: list[Any]) -> Scaling:
+        mass = np.tile(_nodal_mass(controls[0].function_space()), len(controls))
+        return Scaling(sparse.diags_array(np.sqrt(mass.mean() / mass)), curvature * mass.mean())
+
+    return scaling
+
+
+def by_stiffness(
+    stiffness: float, mass: float, fixed: Sequence[int] = ()
+) -> Callable[[list[Any]], Scaling]:
+    """By the Cholesky factor of a weighted H¹ product. The ``fixed`` boundaries do not move."""
+
+    def scaling(controls: list[Any]) -> Scaling:
+        V = controls[0].function_space()
+        w, v, is_held = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
+        for boundary in fixed:
+            fd.DirichletBC(V, 1, boundary).apply(is_held)
+        free = np.flatnonzero(is_held.dat.data_ro == 0)
+        product = sparse_matrix((stiffness * inner(grad(w), grad(v)) + mass * inner(w, v)) * dx)
+        factors = _without_pivoting(product[free][:, free], "MMD_AT_PLUS_A")
+        root = _without_pivoting(factors.L * np.sqrt(factors.U.diagonal()), "NATURAL")
+        places = np.empty_like(free)
+        places[factors.perm_c] = free
+        unit = product.sum() / len(free)
+        step = LinearOperator(
+            (V.dim(), len(free)),
+            lambda x: np.bincount(places, root.solve(x, "T"), V.dim()),
+            lambda g: root.solve(g[places]),
+            dtype=float,
+        )
+        return Scaling(unit**0.5 * step, unit)
+
+    return scaling
+
+
+def _nodal_mass(V: Any) -> Any:
+    return fd.assemble(fd.TestFunction(V) * dx).dat.data_ro
+
+
+def _without_pivoting(matrix: Any, ordering: str) -> Any:
+    return splu(sparse.csc_array(matrix), ordering, 0.0, options={"SymmetricMode": True})

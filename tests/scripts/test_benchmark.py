@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from firedrake.adjoint import taylor_to_dict
+from scripts.benchmark.chase import peers, worker
 
 from firedrake_bilinear import semismooth_newton
 from scripts.benchmark import methods
 from scripts.benchmark.cases import bilinear
-from scripts.benchmark.chase import peers, worker
 
 
 @pytest.mark.parametrize("peer", ["SciPy L-BFGS-B", "SciPy L-BFGS-B, unscaled", "TAO bnls"])

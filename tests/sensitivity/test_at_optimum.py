@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from estimates import harvest, on_tape, reaction, solver_of, sweeps, wells
+from estimates import harvest, on_tape, reaction, solver_of, sweeps
 from firedrake import *
 from firedrake.adjoint import *
 from judge import pairing
@@ -17,6 +17,7 @@ from firedrake_bilinear import (
     NotConvergedError,
     semismooth_newton,
 )
+from scripts.benchmark.cases.inversions import wells
 
 
 def solved_anew(features, value, n):

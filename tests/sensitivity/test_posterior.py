@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
-from estimates import deblurring, solver_of, wells
+from estimates import deblurring, solver_of
 from firedrake import *
 from firedrake.adjoint import *
 from models import entries, number
@@ -11,6 +11,7 @@ from scipy.linalg import eigh, null_space
 
 from firedrake_bilinear import Constraint, InputError, OptimisationError, export, plots
 from firedrake_bilinear.optimum.laplace import Laplace
+from scripts.benchmark.cases.inversions import wells
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
-from estimates import deblurring, on_tape, solver_of, sweeps, wells
+from estimates import deblurring, on_tape, solver_of, sweeps
 from firedrake import *
 from firedrake.adjoint import *
 from models import entries, number, square
 
 from firedrake_bilinear import AtOptimum, InputError, WeightError, choose_weight, plots
+from scripts.benchmark.cases.inversions import wells
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 

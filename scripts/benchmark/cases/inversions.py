@@ -1,11 +1,12 @@
-"""Two inverse problems: a conductivity under a smoothness penalty, and a start under none."""
+"""Inverse problems: under a smoothness penalty, under a prior, and under neither."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from firedrake import dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, stop_annotating
 
@@ -44,6 +45,44 @@ def conductivity(cells: int, penalty: Callable[[Any], Any] = smoothness) -> Any:
         data, m = fd.Function(V).interpolate(exact + 0.005 * ripple(x)), fd.Function(V)
     J = fd.assemble((potential(m) - data) ** 2 / 2 * dx + penalty(m))
     return ReducedFunctional(J, Control(m))
+
+
+class Wells(NamedTuple):
+    rf: Any
+    weight: Any  # a Control
+    # Taped numbers:
+    misfit: Any
+    validation: Any  # the misfit at 25 other wells
+    forecast: Any
+
+
+def wells(cells: int = 32, weight: float = 1.0, noise: float = 0.004) -> Wells:
+    """A log-conductivity from 49 noisy wells, under a Matérn prior whose precision is weighted."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+
+    def observed(y: Any, count: int, shift: float) -> Any:
+        grid = (np.arange(count) + shift) / (count + 0.3)
+        P = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, [(p, q) for p in grid for q in grid]), "DG", 0)
+        p, q = fd.SpatialCoordinate(P.mesh())
+        errors = 2**0.5 * noise * fd.sin(1234.5 * p + 6789.1 * q * q + 321.7 * p * q)
+        return fd.Function(P).interpolate(fd.assemble(fd.interpolate(y, P)) + errors)
+
+    def mismatch(y: Any, data: Any) -> Any:
+        levels = fd.assemble(fd.interpolate(y, data.function_space()))
+        return fd.assemble((levels - data) ** 2 / (2 * noise**2) * dx)
+
+    with stop_annotating():
+        exact = potential(fd.Function(V).interpolate(truth(x)))
+        data, others = observed(exact, 7, 0.63), observed(exact, 5, 0.71)
+    m, s, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    w = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=weight)
+    fd.solve(fd.TrialFunction(V) * v * dx == (2 * m * v + 0.08 * inner(grad(m), grad(v))) * dx, s)
+    y = potential(m)
+    misfit = mismatch(y, data)
+    rf = ReducedFunctional(misfit + fd.assemble(w / 2 * s * s * dx), Control(m))
+    forecast = fd.exp(m) * y * x[0] * dx
+    return Wells(rf, Control(w), misfit, mismatch(y, others), fd.assemble(forecast))
 
 
 def plume(cells: int) -> Any:

@@ -48,24 +48,37 @@ def cantilever(cells: int, share: float = 0.4) -> tuple[Any, Any]:
 def pipe_bend(cells: int, share: float = 0.25) -> tuple[Any, Any]:
     """A channel through porous rock is to take a slow flow from the left edge to the bottom."""
     mesh = fd.UnitSquareMesh(cells, cells)
+    x = fd.SpatialCoordinate(mesh)
+    inlet, outlet = (_parabola(x[1], 0.8, 0.2), 0), (0, -_parabola(x[0], 0.8, 0.2))
+    return _channel(mesh, inlet, outlet, 3, share)
+
+
+def diffuser(cells: int, share: float = 0.5) -> tuple[Any, Any]:
+    """The flow enters by the whole left edge, and leaves by a third of the right one."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    height = fd.SpatialCoordinate(mesh)[1]
+    inlet, outlet = (_parabola(height, 0.5, 1), 0), (3 * _parabola(height, 0.5, 1 / 3), 0)
+    return _channel(mesh, inlet, outlet, 2, share)
+
+
+def _parabola(position: Any, middle: float, width: float) -> Any:
+    return fd.max_value(1 - ((position - middle) / (width / 2)) ** 2, 0)
+
+
+def _channel(mesh: Any, inlet: Any, outlet: Any, last_edge: int, share: float) -> tuple[Any, Any]:
+    """The least dissipation, for the velocities on the left edge and on ``last_edge``."""
     W = fd.VectorFunctionSpace(mesh, "P", 2) * fd.FunctionSpace(mesh, "P", 1)
-    x, flow = fd.SpatialCoordinate(mesh), fd.Function(W, name="flow")
+    flow = fd.Function(W, name="flow")
     with stop_annotating():
         fluid = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="fluid").assign(share)
     (w, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
     drag = 2.5e4 * 0.1 * (1 - fluid) / (0.1 + fluid) + 2.5e-4
-    inlet = fd.as_vector([fd.max_value(1 - ((x[1] - 0.8) / 0.1) ** 2, 0), 0])
-    outlet = fd.as_vector([0, -fd.max_value(1 - ((x[0] - 0.8) / 0.1) ** 2, 0)])
-    walls = [
-        fd.DirichletBC(W.sub(0), g, side) for g, side in ((inlet, 1), (outlet, 3), (0, (2, 4)))
-    ]
+    closed = tuple(edge for edge in (2, 3, 4) if edge != last_edge)
+    velocities = (fd.as_vector(inlet), 1), (fd.as_vector(outlet), last_edge), (0, closed)
+    walls = [fd.DirichletBC(W.sub(0), *given) for given in velocities]
     # The last term fixes the level of the pressure.
     stokes = drag * inner(w, v) + inner(grad(w), grad(v)) - p * div(v) - q * div(w) - 1e-8 * p * q
-    fd.solve(stokes * dx(degree=4) == 0, flow, walls)
-    velocity = fd.split(flow)[0]
-    J = fd.assemble(
-        (drag * inner(velocity, velocity) + inner(grad(velocity), grad(velocity)))
-        / 2
-        * dx(degree=4)
-    )
+    fd.solve(stokes * dx(degree=4) == inner(fd.Constant((0, 0)), v) * dx, flow, walls)
+    y = fd.split(flow)[0]
+    J = fd.assemble((drag * inner(y, y) + inner(grad(y), grad(y))) / 2 * dx(degree=4))
     return ReducedFunctional(J, Control(fluid)), fd.assemble(fluid * dx)

@@ -1,1 +1,0 @@
-"""The problems that have no common residual: there the methods chase the optimal value."""
