@@ -30,6 +30,7 @@ from .history.timeline import Timeline, communicator
 from .observe.observation import Observation
 from .release import firedrake_release, is_known_release
 from .replay.block_step import BlockStep, store
+from .replay.mesh_step import MeshStep
 from .replay.steps import inputs_of, outputs_of
 from .replay.variables import Variable
 from .solve.failures import UNSUPPORTED, invalidate_jacobians, numerical_failures
@@ -282,14 +283,19 @@ class FastFunctional(AbstractReducedFunctional):
         return None
 
     def find_wrong_derivative(self) -> str | None:
-        """Test each kind of step at the accepted point, and name the first that is wrong."""
+        """Test each kind of step at the accepted point, and name the first that is at fault."""
         self.restore()
         with self._sweep("BilinearAudit"):
             self._workspace.accuracy, self._adjoint_at = Accuracy(), None
             tested = set(one_of_each(self._sweeps.active))
+            positions = set()  # a difference in those would reach across a small cell
             for step in self._sweeps.walk():
+                if isinstance(step, MeshStep):
+                    positions.add(step.output)
+                    if collapse := step.collapse():
+                        return collapse
                 is_tight = step in tested and loosest_tolerance(step.block) <= LOOSE
-                if error := is_tight and step_error(step, self.comm, shift=0.0):
+                if error := is_tight and step_error(step, self.comm, 0.0, positions):
                     return wrong_derivative(step.block, error)
         return None
 

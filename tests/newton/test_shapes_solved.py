@@ -6,7 +6,12 @@ from firedrake import *
 from firedrake.adjoint import *
 from models import entries
 
-from firedrake_bilinear import Constraint, NotConvergedError, semismooth_newton
+from firedrake_bilinear import (
+    Constraint,
+    FastReducedFunctional,
+    NotConvergedError,
+    semismooth_newton,
+)
 
 
 def membrane():
@@ -72,3 +77,21 @@ def test_the_shortest_boundary_of_a_given_area_is_a_regular_polygon():
     result = semismooth_newton(model, start=Function(mesh.coordinates.function_space()))
     assert result.verified
     assert result.objective == pytest.approx(2 * np.sqrt(3 * 16 * np.tan(pi / 16)))
+
+
+@pytest.mark.parametrize("is_flat_at_rest", [False, True])
+def test_a_flat_cell_is_not_taken_for_a_wrong_derivative(is_flat_at_rest):
+    """The middle node lies next to the right wall, where a difference would carry it across."""
+    mesh = UnitSquareMesh(2, 2)
+    shift = Function(mesh.coordinates.function_space())
+    is_middle = np.all(mesh.coordinates.dat.data_ro == 0.5, axis=1)
+    (mesh.coordinates if is_flat_at_rest else shift).dat.data[is_middle, 0] += 0.5 - 1e-7
+    control, V = Control(shift), FunctionSpace(mesh, "P", 2)
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    y, v = Function(V), TestFunction(V)
+    solve((inner(grad(y), grad(v)) - v) * dx == 0, y, DirichletBC(V, 0, "on_boundary"))
+    fast = FastReducedFunctional(ReducedFunctional(assemble(inner(grad(y), grad(y)) * dx), control))
+    fast(shift)
+    fast.accept()
+    fault = fast.find_wrong_derivative()
+    assert fault is None if is_flat_at_rest else "shrunk to 2e-07 of its size" in fault

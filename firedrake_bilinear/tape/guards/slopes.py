@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,11 +73,12 @@ def slope_error(
             variable.value = x
 
 
-def step_error(step: Step, comm: Any, shift: float) -> float:
-    """That of the step's adjoint. It leaves the step's outputs as they were."""
-    inputs = list(dict.fromkeys(step.inputs[i] for i in step.active))
+def step_error(step: Step, comm: Any, shift: float, held: Container[Variable] = ()) -> float:
+    """That of the step's adjoint, by its inputs but the ``held`` ones. Its outputs are put back."""
+    moving = list(dict.fromkeys(step.inputs[i] for i in step.active))
+    inputs = [variable for variable in moving if variable not in held]
     outputs = [variable for variable in step.outputs if variable.is_numeric]
-    kept = [(v, v.value, v.adjoint) for v in (*inputs, *outputs)]
+    kept = [(v, v.value, v.adjoint) for v in (*moving, *outputs)]
 
     def value() -> float:
         step.forward()

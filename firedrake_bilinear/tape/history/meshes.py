@@ -108,15 +108,20 @@ class Orientation:
 
     def __init__(self, mesh: Any, at_rest: Array) -> None:
         self.mesh, self._at_rest = mesh, at_rest
-        self._signs: Any = None
+        self._first: Any = None  # the determinants at rest
 
     def check(self, coordinates: Array) -> None:
-        if self.mesh.topological_dimension < self.mesh.geometric_dimension:
-            return
-        if self._signs is None:
-            self._start(coordinates)
-        if self._layout.sum(~(self._determinants(coordinates) * self._signs > 0)):
+        if not self.smallest_cell(coordinates) > 0:
             raise EvaluationError("the mesh is tangled: a cell has turned inside out")
+
+    def smallest_cell(self, coordinates: Array) -> float:
+        """The least size of a cell over its size at rest. It is negative for one inside out."""
+        if self.mesh.topological_dimension < self.mesh.geometric_dimension:
+            return 1.0
+        if self._first is None:
+            self._start(coordinates)
+        shares = np.nan_to_num(self._determinants(coordinates) / self._first, nan=0.0)
+        return self.mesh.comm.allreduce(shares.min(initial=np.inf), MPI.MIN)
 
     def _start(self, coordinates: Array) -> None:
         mesh, X = self.mesh, fd.Function(self.mesh.coordinates.function_space())
@@ -127,10 +132,10 @@ class Orientation:
         # The product does not depend on where the mesh stands.
         determinant = fd.det(fd.grad(X)) * fd.JacobianDeterminant(mesh)
         self._position, self._interpolation = X, fd.interpolate(determinant, space)
-        self._layout, signs = Layout(space), np.sign(self._determinants(self._at_rest))
+        first = self._determinants(self._at_rest)
         # A model may mirror its whole mesh.
-        is_mirrored = self._layout.sum(signs * self._determinants(coordinates)) < 0
-        self._signs = -signs if is_mirrored else signs
+        is_mirrored = Layout(space).sum(np.sign(first) * self._determinants(coordinates)) < 0
+        self._first = -first if is_mirrored else first
 
     def _determinants(self, coordinates: Array) -> Array:
         write(self._position, coordinates)
