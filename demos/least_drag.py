@@ -1,9 +1,9 @@
 """The obstacle of a given area and centre that has the least drag in a slow flow.
 
-    minimise ∫ |∇y|² + α ∫ |∇h|²   where   −Δy + ∇p = 0   and   div y = 0   in Ω + h.
+    minimise ∫ |∇y|² + distortion   where   −Δy + ∇p = 0   and   div y = 0   in Ω + h.
 
-The control h moves the mesh of the fluid. The walls of the channel stay where they are, and the
-small second term keeps the cells in shape. A disc turns into a lens with pointed ends.
+The control h moves the mesh of the fluid. The walls of the channel stay where they are. The second
+term is the energy of a rubber mesh, which resists being crushed. A disc turns into a pointed lens.
 
     python demos/least_drag.py [CELLS]
 """
@@ -39,7 +39,8 @@ continue_annotation()
 S = mesh.coordinates.function_space()
 h = Function(S, name="displacement")
 control = Control(h, riesz_map=RieszMap(S, "H1", bcs=DirichletBC(S, 0, WALLS)))
-distortion = assemble(0.2 * inner(grad(h), grad(h)) * dx)
+F = Identity(2) + grad(h)
+distortion = assemble(0.1 * (inner(F, F) - 2 - 2 * ln(det(F))) * dx)
 mesh.coordinates.assign(mesh.coordinates + h)
 
 W = VectorFunctionSpace(mesh, "P", 2) * FunctionSpace(mesh, "P", 1)

@@ -139,13 +139,23 @@ class FastFunctional(AbstractReducedFunctional):
         self._weights, self._adjoint_at = self._seeds(weights), None
 
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> Any:
+        # Without J it is a constraint's gradient, which may need none of the solves.
+        return self._derivative(adj_input, apply_riesz, skips_zeros=not adj_input)
+
+    def _derivative(self, adj_input: float, apply_riesz: bool, skips_zeros: bool) -> Any:
+        """A Hessian action cannot follow one that ``skips_zeros``."""
         self._ensure_value()
         with self._sweep("BilinearAdjoint"):
             chosen = self._call(self.rf.derivative_cb_pre, self.controls)
             self._adjoint_at = None
             functional = self._functional
-            self._sweeps.adjoint([np.array([float(adj_input) * self.rf.scale]), *self._weights])
-            self._adjoint_at, self._adj_input = functional.value, adj_input
+            seeds: list[Any] = [np.array([float(adj_input) * self.rf.scale]), *self._weights]
+            if skips_zeros:
+                counts = self.comm.allreduce(np.array([np.count_nonzero(s) for s in seeds]))
+                seeds = [seed if count else None for seed, count in zip(seeds, counts, strict=True)]
+            self._sweeps.adjoint(seeds)
+            self._adjoint_at = None if skips_zeros else functional.value
+            self._adj_input = adj_input
             every = self._cofunctions("adjoint", apply_riesz)
             by_control = dict(zip(map(id, self.controls), every, strict=True))
             derivatives = [by_control[id(control)] for control in chosen]
@@ -176,7 +186,7 @@ class FastFunctional(AbstractReducedFunctional):
         """``respond`` turns the tangents of the observed quantities into those of their weights."""
         functional = self._functional
         if self._adjoint_at is None or self._adjoint_at is not functional.value:
-            self.derivative(self._adj_input)
+            self._derivative(self._adj_input, apply_riesz=False, skips_zeros=False)
         self.work.hessian_actions += 1
         with self._sweep("BilinearHessian"):
             point = self._point_for_callbacks()

@@ -96,6 +96,8 @@ class Programme:
         try:
             self._value, self._values = float(self._rf(u)), self._limited_values(x, u)
         except (fd.ConvergenceError, OptimisationError):
+            self._value = math.nan
+        if math.isnan(self._value):
             self._value = math.inf  # and the peer takes a shorter step
         gaps = self._values - self._limits
         self._referee.note(self._value, (abs(gaps) if self.has_equalities else gaps).max(initial=0))

@@ -12,6 +12,7 @@ from firedrake_bilinear import (
     NotConvergedError,
     semismooth_newton,
 )
+from scripts.benchmark.cases.shapes import obstacle
 
 
 def membrane():
@@ -95,3 +96,10 @@ def test_a_flat_cell_is_not_taken_for_a_wrong_derivative(is_flat_at_rest):
     fast.accept()
     fault = fast.find_wrong_derivative()
     assert fault is None if is_flat_at_rest else "shrunk to 2e-07 of its size" in fault
+
+
+def test_violations_within_the_tolerance_do_not_hold_a_shape_at_a_saddle():
+    """The symmetric shape has J = 25.309428, and the steps that leave it are very short."""
+    rf, _, _, limits = obstacle(6, stiffness=0.1)
+    result = semismooth_newton(rf, constraints=[Constraint(*limit) for limit in limits])
+    assert result.iterations <= 40 and result.objective < 25.3094

@@ -28,6 +28,9 @@ class ConstrainedProblem:
 
     #: The linearised constraints are met to this share of their tolerance, and no further.
     share_of_tolerance = 0.1
+    #: A change of less than this share is not worth a correction. One just within the tolerance
+    #: is, for its penalty would keep the steps short.
+    least_change = 0.01
     #: The vectors that a dense row of the Jacobian takes while it is worked on.
     vectors_per_row = 4
     #: A field that has shrunk counts with this share of its largest size, whose rounding it bears.
@@ -100,7 +103,8 @@ class ConstrainedProblem:
         """The control nearest to ``x`` that makes ``changes`` to the ``entries`` that have rows."""
         assert point.dual
         jacobian, box, space = point.dual.linearisation.jacobian, self.objective.box, self.space
-        if not self.limits.any(entries & jacobian.known & (abs(changes) > point.dual.tolerances)):
+        is_felt = abs(changes) > self.least_change * point.dual.tolerances
+        if not self.limits.any(entries & jacobian.known & is_felt):
             return None
         is_chosen = jacobian.gathered(entries.astype(float)) > 0
         nodes = (box.lower < x) & (x < box.upper) & ((x != 0) | (box.l1_weight == 0))

@@ -28,15 +28,16 @@ def _channel_with_a_hole(cells: int) -> Any:
     return mesh
 
 
-def obstacle(cells: int) -> Taped:
-    """The least drag in a slow flow for a given area and centre, as in the demo."""
+def obstacle(cells: int, stiffness: float = 0.5) -> Taped:
+    """The least drag for a given area and centre. A soft mesh would bring several minima."""
     mesh = _channel_with_a_hole(cells)
     S, x = mesh.coordinates.function_space(), fd.SpatialCoordinate(mesh)
     with stop_annotating():
         area = fd.assemble(1 * dx(mesh))
     shift = fd.Function(S, name="displacement")
     control = Control(shift, riesz_map=fd.RieszMap(S, "H1", bcs=fd.DirichletBC(S, 0, WALLS)))
-    distortion = fd.assemble(0.2 * inner(grad(shift), grad(shift)) * dx)
+    F = fd.Identity(2) + grad(shift)
+    distortion = fd.assemble(stiffness * (inner(F, F) - 2 - 2 * fd.ln(fd.det(F))) * dx)
     mesh.coordinates.assign(mesh.coordinates + shift)
 
     W = fd.VectorFunctionSpace(mesh, "P", 2) * fd.FunctionSpace(mesh, "P", 1)
