@@ -29,18 +29,34 @@ def code_in(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda p: p.name)
-def test_the_code_on_a_page_runs(page):
+def test_the_code_on_a_page_runs_and_prints_what_the_page_shows(page, capsys):
     names = {}
     exec(code_in(page), names)
     assert names["result"].converged and list(Path().glob("control.*"))
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert all(line in printed for line in shown.splitlines() if not re.search(r"\d", line))
+        assert re.findall(r"\d\.\d{7}(?=\d{8})", shown)[-1] in printed  # the last J
 
 
-def test_links_lead_somewhere_and_the_reference_names_every_export():
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    reference = (ROOT / "docs" / "reference.md").read_text()
+        links = re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text())
+        for name, anchor in links:
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            assert not anchor or anchor in anchors_of(target), f"{page.name}: {name}#{anchor}"
+
+
+def test_the_manual_names_every_export_and_shows_every_demo():
+    reference, gallery = ((ROOT / "docs" / f"{n}.md").read_text() for n in ("reference", "gallery"))
     assert all(name in reference for name in firedrake_bilinear.__all__)
+    assert all(f"pictures/{demo.stem}.png" in gallery for demo in ROOT.glob("demos/*.py"))
 
 
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
