@@ -52,13 +52,13 @@ _small_nu = partial(bilinear.square, nu=1e-4, bounds=(-1.9, 100))
 _budget, _contact = _on_a_square(limited.budget), _on_a_square(limited.contact)
 
 PROBLEMS = {
-    "l2-cost": Problem(bilinear.square, 192, Kind.BOUNDS, by_mass(0.05)),
+    "l2-cost": Problem(bilinear.square, 256, Kind.BOUNDS, by_mass(0.05)),
     "small-nu": Problem(_small_nu, 128, Kind.BOUNDS, by_mass(1e-2)),
-    "3d": Problem(bilinear.cube, 28, Kind.BOUNDS, by_mass(0.05)),
+    "3d": Problem(bilinear.cube, 36, Kind.BOUNDS, by_mass(0.05)),
     "inversion": Problem(_inversion, 128, Kind.NOTHING, by_stiffness(1e-5, 3e-3)),
-    "time-loop": Problem(bilinear.transient, 50, Kind.BOUNDS, by_mass(0.05 / 20)),
+    "time-loop": Problem(bilinear.transient, 64, Kind.BOUNDS, by_mass(0.05 / 20)),
     "budget": Problem(_budget, 128, Kind.BOUNDS_AND_VOLUME, by_mass(0.05)),
     "contact": Problem(_contact, 128, Kind.STATE, by_mass(1e-4), limited.contact_by_hand),
-    "layout": Problem(_layout, 24, Kind.BOUNDS_AND_VOLUME, by_mass(300)),
-    "shape": Problem(shapes.obstacle, 6, Kind.EQUALITIES, by_stiffness(50, 50, shapes.WALLS)),
+    "layout": Problem(_layout, 48, Kind.BOUNDS_AND_VOLUME, by_mass(300)),
+    "shape": Problem(shapes.obstacle, 10, Kind.EQUALITIES, by_stiffness(50, 50, shapes.WALLS)),
 }

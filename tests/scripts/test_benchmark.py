@@ -1,46 +1,81 @@
-"""The benchmark's referee. Nothing here is timed."""
+"""The benchmark is fair to its peers, and resumes. Nothing here is timed, or needs an extra."""
 
+import json
 import math
 
 import numpy as np
 import pytest
-from firedrake.adjoint import taylor_to_dict
-from scripts.benchmark.chase import peers, worker
 
-from firedrake_bilinear import semismooth_newton
-from scripts.benchmark import methods
-from scripts.benchmark.cases import bilinear
-
-
-@pytest.mark.parametrize("peer", ["SciPy L-BFGS-B", "SciPy L-BFGS-B, unscaled", "TAO bnls"])
-def test_a_peer_is_stopped_at_the_residual_that_it_is_listed_with(peer, monkeypatch):
-    monkeypatch.setattr(methods, "TOLERANCE", 1e-5)
-    referee = methods.Referee(bilinear.square(8), cap=math.inf)
-    methods.race(peer, referee)
-    assert referee.residual <= 1e-5
-    assert referee.verify() == pytest.approx(referee.residual, rel=1e-3)
+from scripts.benchmark import race, report
+from scripts.benchmark.cases.taping import on_a_new_tape
+from scripts.benchmark.problems import PROBLEMS
+from scripts.benchmark.processes import remembered
+from scripts.benchmark.programme import Programme
+from scripts.benchmark.referee import Finished, Referee
 
 
-def test_the_peers_scaled_variables_keep_the_derivatives_exact():
-    rf = methods.Referee(bilinear.square(4), cap=math.inf).scaled().reduced_functional
-    direction = rf.bound(1.0)
-    direction.dat.data[:] *= np.random.default_rng(0).random(direction.dat.data.size)
-    rates = taylor_to_dict(rf, rf.bound(0.3), direction)
-    assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
+def programme_of(name, is_fast, referee=None):
+    problem = PROBLEMS[name]
+    return Programme(problem, on_a_new_tape(problem.tape, 4), is_fast, referee or Referee())
 
 
-def test_the_referee_measures_the_solvers_own_residual():
-    problem = bilinear.transient(4, steps=3)
-    start = methods.Referee(problem, cap=math.inf).verify()
-    result = semismooth_newton(problem.rf, -1, 1, {"tikhonov": problem.tikhonov})
-    assert start == pytest.approx(result.history[0].residual, rel=1e-7)
-    assert methods.Referee(problem, cap=math.inf).verify() <= 1e-8
+@pytest.mark.parametrize("is_fast", [False, True])
+@pytest.mark.parametrize("name", ["inversion", "budget"])
+def test_the_peers_get_exact_derivatives_and_pay_for_no_point_twice(name, is_fast):
+    programme = programme_of(name, is_fast, referee := Referee())
+    x, v = 0.1 * np.random.default_rng(0).random((2, len(programme.start)))
+
+    def slope(function):
+        return (function(x + 1e-4 * v) - function(x - 1e-4 * v)) / 2e-4
+
+    programme.objective(programme.start), programme.gradient(programme.start)
+    assert referee.sweeps == 0
+    gradient, action = programme.gradient(x), programme.hessian(x, v)
+    assert programme.objective(x) and referee.sweeps == 2
+    assert gradient @ v == pytest.approx(slope(programme.objective), rel=1e-5)
+    assert action == pytest.approx(slope(programme.gradient), abs=1e-5 * abs(action).max())
+    assert programme.jacobian(x) @ v == pytest.approx(slope(programme.constraints))
 
 
-@pytest.mark.parametrize(
-    "name, method", [("energy", peers.augmented_lagrangian), ("bounded-conductivity", peers.lbfgsb)]
-)
-def test_a_peer_in_a_chase_reaches_this_solvers_value(name, method):
-    _, optimum = worker.ours(name, 8)
-    _, gap = worker.peer(name, 8, method, optimum, math.inf)
-    assert gap <= 1
+def test_the_scaling_turns_the_regulariser_into_the_identity():
+    """The paper's example is nearly all regulariser."""
+    programme = programme_of("l2-cost", is_fast=True)
+    v = np.random.default_rng(0).normal(size=len(programme.start))
+    assert np.linalg.norm(programme.hessian(programme.start, v) - v) < 0.1 * np.linalg.norm(v)
+
+
+def test_the_contact_problem_by_hand_is_the_taped_one():
+    problem = PROBLEMS["contact"]
+    rf, _, _, [(state, _, lid)] = on_a_new_tape(problem.tape, 4)
+    u = rf.controls[0].control.copy(deepcopy=True)
+    u.dat.data[:] = np.random.default_rng(0).random(u.dat.data.size)
+    value, y = rf(u), state.block_variable.saved_output.dat.data_ro
+    qp, z = problem.by_hand(u.function_space()), np.append(y[y != 0], u.dat.data_ro)
+    assert z @ (qp.hessian @ z / 2 + qp.slope) + qp.constant == pytest.approx(value, rel=1e-12)
+    assert abs(qp.equations @ z).max() < 1e-14 and set(qp.upper) == {lid, math.inf}
+
+
+def test_a_low_value_does_not_count_while_it_is_infeasible():
+    referee = Referee(optimum=2.0)
+    for point in ((1.0, 0.1), (2.001, 0.0), (1.9, 1e-5)):
+        referee.before_a_sweep()
+        referee.note(*point)
+    referee.before_a_sweep()
+    with pytest.raises(Finished):
+        referee.note(2.000001, 1e-7)
+    assert [mark.sweeps for mark in referee.arrivals(2.0)] == [2, 4]
+
+
+def test_a_race_is_reported_and_not_run_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(race, "PATIENCE", math.inf)
+    monkeypatch.setattr(race, "FIRST_PATIENCE", math.inf)
+    job, path = ("l2-cost", 4, ["L-BFGS-B", "TAO bnls"], 1), tmp_path / "race.json"
+    figures = json.loads(json.dumps(remembered(path, job, lambda: race.race(*job))))
+    assert remembered(path, job, lambda: None) == figures
+    assert remembered(path, "other settings", lambda: None) is None
+
+    found = report.Race.of("l2-cost", figures)
+    assert len(found.runs) == 5 and all(run.error <= 1e-6 for run in found.runs)
+    assert "not reached" not in report.tables([found])
+    report.plot([found], tmp_path / "race.png")
+    assert (tmp_path / "race.png").stat().st_size > 5_000
