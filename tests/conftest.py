@@ -1,15 +1,24 @@
+import gc
 import os
 import signal
 import subprocess
 
 import matplotlib.pyplot as plt
+import petsctools
 import pytest
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 from firedrake.petsc import PETSc
+from pyop2.compilation import set_default_compiler
 
 plt.switch_backend("Agg")
 PETSc.Options()["options_left"] = False  # PETSc has seen pytest's arguments too
 PETSc.Log.begin()  # for counts of factorisations
+
+# Each of these saves a tenth of the time. PyOP2 would ask the compiler its name for every kernel,
+# and Python would search the imported modules and UFL's many small objects for garbage.
+set_default_compiler(petsctools.get_petscvariables()["CC"])
+gc.freeze()
+gc.set_threshold(50_000, 10, 10)
 
 # A shell starts background jobs with Ctrl-C ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)
