@@ -100,8 +100,12 @@ def test_a_constant_that_the_model_hardly_feels_is_no_sign_of_a_penalty():
         solve((inner(grad(y), grad(v)) + y * v - source) * dx == 0, y)
         return assemble((y - 0.1 * cos(pi * x[0])) ** 2 * dx)
 
-    result = semismooth_newton(model, start=Function(square(12)[0]))
-    assert "penalty" not in result.metric and result.objective < 1e-6 * result.history[0].objective
+    V, a, _ = square(12)
+    result = semismooth_newton(model, start=Function(V))
+    # No control does better than the nearest state in the space.
+    least = assemble((project(0.1 * cos(pi * a), V) - 0.1 * cos(pi * a)) ** 2 * dx)
+    assert "penalty" not in result.metric
+    assert 0 <= result.objective - least < 1e-6 * result.history[0].objective
 
 
 def test_the_rounding_of_a_multiplier_is_no_hidden_slope():
