@@ -597,3 +597,17 @@ def assignment_to_a_subset(u):
     V, y, w, v, x = parts(u)
     y.assign(u, subset=DirichletBC(V, 0, 1).node_set)
     return response(y, u)
+
+
+@program(refusal="does not reproduce")
+def a_number_assigned_to_a_subset_of_the_control(u):
+    V, y, w, v, x = parts(u)
+    y.assign(u).assign(0.0, subset=DirichletBC(V, 0, 1).node_set)
+    return response(y, u)
+
+
+@program(refusal="does not reproduce")
+def data_assigned_to_a_subset_of_the_control(u):
+    V, y, w, v, x = parts(u)
+    y.assign(u).assign(Function(V).interpolate(x[1]), subset=DirichletBC(V, 0, 1).node_set)
+    return response(y, u)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
@@ -91,7 +92,10 @@ def _matching(start: Any, rf: Any) -> list[Any]:
             return value.function_space()
         return isinstance(value, int | float)
 
-    values = list(Enlist(start))
-    if list(map(kind, values)) != [kind(control.control) for control in rf.controls]:
+    values, controls = list(Enlist(start)), [control.control for control in rf.controls]
+    for i, (value, control) in enumerate(zip(values, controls, strict=False)):
+        if isinstance(value, int | float) and isinstance(control, fd.Function):
+            values[i] = fd.Function(control.function_space()).assign(value)
+    if list(map(kind, values)) != list(map(kind, controls)):
         raise InputError("start needs one value for each control, in that control's space.")
     return values

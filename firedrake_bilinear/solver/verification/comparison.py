@@ -166,7 +166,7 @@ _BRANCH = (
     "it again at result.control, or give it as a function with start= and the solver will"
 )
 _UNRECORDED = (
-    " The model does something there that no tape records: a write to .dat.data, a float taken "
-    "from the state, a taped number inside a form or in UFL's sqrt or exp (NumPy's are taped), or "
-    "a branch right at the result. Or it keeps something from one run to the next"
+    " The model does something there that no tape records: a write to .dat.data or to a subset, a "
+    "float taken from the state, a taped number inside a form or in UFL's sqrt or exp (NumPy's "
+    "are taped), or a branch right at the result. Or it keeps something from one run to the next"
 )

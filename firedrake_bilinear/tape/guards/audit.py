@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from firedrake_bilinear.arrays import FIELDS, read
 from firedrake_bilinear.errors import InputError
+from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.history.hazards import LOST_COORDINATES, overwritten_input
 from firedrake_bilinear.tape.history.operands import describe, is_a, name_of
 from firedrake_bilinear.tape.history.options import loosest_tolerance
@@ -24,7 +25,7 @@ from firedrake_bilinear.tape.history.record import (
 from firedrake_bilinear.tape.read.program import Program
 from firedrake_bilinear.tape.replay.block_step import BlockStep
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
-from firedrake_bilinear.tape.replay.steps import Step
+from firedrake_bilinear.tape.replay.steps import Step, inputs_of, outputs_of
 from firedrake_bilinear.tape.replay.variables import Variable
 from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
@@ -88,6 +89,10 @@ class Audit:
         for step in self._evidence.overwritten:
             if step.active or hearing.objections:  # else its result is data, and was amended
                 self._findings.faults["replay"] = overwritten_input(step.block)
+        for step in self._program.essential:
+            is_amended = not step.active and self._nodes.get(step.output) in hearing.amended
+            if is_amended and self._timeline.may_keep_moved_entries(step.block):
+                self._findings.faults["replay"] = not_as_run(step.block)
         if hearing.amended and not self._findings.faults:
             PINNED.update(hearing.amended)
             self.has_pinned = True
@@ -98,9 +103,8 @@ class Audit:
             if self._findings.faults.get("replay"):
                 break
             ordered = (v for v in self._givens if v in givens)  # a set's order differs by rank
-            self._judge(
-                step, [v for v in ordered if self._may_explain(v, step) and not is_borne_out(v)]
-            )
+            suspects = [v for v in ordered if self._may_explain(v, step) and not is_borne_out(v)]
+            self._judge(step, suspects, hearing)
 
     def _test_derivative(self, step: Step) -> None:
         try:
@@ -123,7 +127,7 @@ class Audit:
 
     # Verdicts
 
-    def _judge(self, step: Step, suspects: list[Variable]) -> None:
+    def _judge(self, step: Step, suspects: list[Variable], hearing: Hearing) -> None:
         findings, block = self._findings, step.block
         if changed := [variable for variable in suspects if self._was_changed(variable, step)]:
             self.updated.update(self._nodes[variable] for variable in changed)
@@ -133,7 +137,7 @@ class Audit:
                 findings.doubt(
                     perhaps_changed(block, (self._item(variable) for variable in suspects))
                 )
-        elif not step.active and self._evidence.is_complete:
+        elif self._evidence.is_complete and self._is_data(step, hearing):
             PINNED[self._nodes[step.output]] = self._evidence.results[step.output]
             self.has_pinned = True
         elif is_a(block, "ProjectBlock"):
@@ -145,6 +149,14 @@ class Audit:
             )
         else:
             findings.faults["replay"] = not_as_run(block)
+
+    def _is_data(self, step: Step, hearing: Hearing) -> bool:
+        """Whether no control reaches it, not even past an assignment that was only partial."""
+        if step.active:
+            return False
+        sources = upstream(self._program.essential, step.outputs, inputs_of, outputs_of)
+        unproven = (source.block for source in sources if source not in hearing.agreed)
+        return not any(map(self._timeline.may_keep_moved_entries, unproven))
 
     def _judge_projection(self, step: Any) -> None:
         for variable in step.inputs:

@@ -156,6 +156,12 @@ class Timeline:
             self._foreign(item, -1, math.inf)
         )
 
+    def may_keep_moved_entries(self, block: Any) -> bool:
+        """Whether it assigns over what depends on a control. The tape would not show a subset."""
+        if not is_a(block, "FunctionAssignBlock"):
+            return False
+        return not self.changing.isdisjoint(self._source(_outputs(block)[0].output, block).nodes)
+
     def is_reached(self, seen: Any) -> bool:
         """Whether a control changes an observed quantity."""
         return seen.get_outputs()[0] in self.moved
