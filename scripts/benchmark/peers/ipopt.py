@@ -27,7 +27,7 @@ SPARSE = {
 }
 
 
-def solve(programme: Programme, options: dict[str, Any] = REDUCED) -> None:
+def solve(programme: Programme) -> None:
     functions = SimpleNamespace(
         objective=programme.objective,
         gradient=programme.gradient,
@@ -36,10 +36,10 @@ def solve(programme: Programme, options: dict[str, Any] = REDUCED) -> None:
     )
     count = len(programme.constraints(programme.start))
     lowest = np.full(count, 0.0 if programme.has_equalities else -np.inf)
-    _run(functions, programme.start, programme.lower, programme.upper, lowest, options)
+    _run(functions, programme.start, programme.lower, programme.upper, lowest, REDUCED)
 
 
-def solve_sparse(qp: SparseQP, referee: Referee, options: dict[str, Any] = SPARSE) -> None:
+def solve_sparse(qp: SparseQP, referee: Referee) -> None:
     """J is divided by the mean nodal mass, and the equations are of order one already."""
     unit, equations, triangle = 1 / len(qp.slope), qp.equations.tocoo(), sparse.tril(qp.hessian)
 
@@ -59,7 +59,7 @@ def solve_sparse(qp: SparseQP, referee: Referee, options: dict[str, Any] = SPARS
         hessianstructure=lambda: triangle.coords,
     )
     start, zeros = np.zeros(len(qp.slope)), np.zeros(equations.shape[0])
-    _run(functions, start, start - np.inf, qp.upper, zeros, options)
+    _run(functions, start, start - np.inf, qp.upper, zeros, SPARSE)
 
 
 def _run(
