@@ -59,6 +59,6 @@ PROBLEMS = {
     "time-loop": Problem(bilinear.transient, 64, Kind.BOUNDS, by_mass(0.05 / 20)),
     "budget": Problem(_budget, 128, Kind.BOUNDS_AND_VOLUME, by_mass(0.05)),
     "contact": Problem(_contact, 128, Kind.STATE, by_mass(1e-4), limited.contact_by_hand),
-    "layout": Problem(_layout, 48, Kind.BOUNDS_AND_VOLUME, by_mass(300)),
-    "shape": Problem(shapes.obstacle, 10, Kind.EQUALITIES, by_stiffness(50, 50, shapes.WALLS)),
+    "layout": Problem(_layout, 48, Kind.BOUNDS_AND_VOLUME, by_mass(100)),
+    "shape": Problem(shapes.obstacle, 10, Kind.EQUALITIES, by_stiffness(10, 10, shapes.WALLS)),
 }
