@@ -128,8 +128,12 @@ def test_a_wrong_argument_gets_one_line(arguments, capsys):
 
 
 def test_a_first_run_says_that_it_compiles(tmp_path):
-    command = (sys.executable, "-m", "firedrake_bilinear", "--cells", "4", "--output", tmp_path)
+    script = (
+        "from firedrake import *; from firedrake_bilinear import semismooth_newton\n"
+        "u = Function(FunctionSpace(UnitIntervalMesh(4), 'P', 1))\n"
+        "semismooth_newton(lambda u: assemble((u - 1) ** 2 * dx), start=u)"
+    )
     cold = {**os.environ, "PYOP2_CACHE_DIR": str(tmp_path / "kernels")}
-    first, second = (run(*map(str, command), env=cold).stdout for _ in range(2))
+    first, second = (run(sys.executable, "-c", script, env=cold).stdout for _ in range(2))
     assert first.count("Compiling kernels") == 1
     assert "Converged" in second and "Compiling" not in second

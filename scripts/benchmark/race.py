@@ -12,7 +12,7 @@ from firedrake_bilinear import Constraint, Result, semismooth_newton
 
 from .cases.taping import Taped, on_a_new_tape
 from .peers import PEERS
-from .problems import PROBLEMS, Problem
+from .problems import PROBLEMS, Kind, Problem
 from .programme import Programme
 from .referee import ACCURACIES, Mark, Referee
 
@@ -21,8 +21,7 @@ OURS, STOCK, FAST, NO_TAPE = "firedrake_bilinear", "stock", "fast", "none"
 PATIENCE = 1.5
 #: and until one has finished at so many times this solver's.
 FIRST_PATIENCE = 60
-#: The mesh on which the kernels are compiled and loaded, and the seconds that a peer gets there.
-WARM_UP = 4, 0.5
+WARM_UP_CELLS = 4
 
 
 class Run(NamedTuple):
@@ -93,9 +92,7 @@ def race(name: str, cells: int, peers: Sequence[str], repeats: int) -> dict[str,
     ]
     # A peer's functional doubts the tape's other numbers, if they are near zero.
     warnings.filterwarnings("ignore", "The number 0 .* depends on the control")
-    _, goal = run_ours(problem, WARM_UP[0])
-    for entrant in entrants:
-        run_peer(problem, WARM_UP[0], *entrant, goal, WARM_UP[1])
+    _warm_up(problem, entrants)
 
     first, optimum = run_ours(problem, cells)
     runs: dict[tuple[str, str], list[Run]] = {(OURS, FAST): [first]}
@@ -131,6 +128,20 @@ def race(name: str, cells: int, peers: Sequence[str], repeats: int) -> dict[str,
             enter(*key)
     unknowns = sum(c.function_space().dim() for c in _record(problem, cells).rf.controls)
     return {"unknowns": unknowns, "optimum": optimum, "runs": medians()}
+
+
+def _warm_up(problem: Problem, entrants: Sequence[tuple[str, str]]) -> None:
+    """Compile every kernel and import every peer, off the clock."""
+    _, optimum = run_ours(problem, WARM_UP_CELLS)
+    for tape in {tape for _, tape in entrants} - {NO_TAPE}:
+        programme = Programme(problem, _record(problem, WARM_UP_CELLS), tape == FAST, Referee())
+        x = programme.start + 1e-3
+        programme.jacobian(x)
+        programme.gradient(x)
+        if problem.kind in (Kind.NOTHING, Kind.BOUNDS):  # where a peer uses it
+            programme.hessian(x, x)
+    for entrant in entrants:
+        run_peer(problem, WARM_UP_CELLS, *entrant, optimum, cap=0.0)
 
 
 def _leaders(runs: Sequence[Run]) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """Many nodes at a limit: the sparse blocks of each kind of step, and the work without them."""
 
+import gc
 import tracemalloc
 
 import pytest
@@ -55,12 +56,14 @@ def test_under_a_schedule_the_rows_stay_within_the_budget():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.start()
 
-    expected, peaks = heated({}), []
+    expected, peaks, thresholds = heated({}), [], gc.get_threshold()
     try:
+        gc.set_threshold(700)  # a user's, for garbage counts too
         result = heated({"memory_budget": 1, "certify": True}, Revolve(3, 1), watch)
         peaks.append(tracemalloc.get_traced_memory()[1])
     finally:
         tracemalloc.stop()
+        gc.set_threshold(*thresholds)
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
     assert "schedule" in result.tape and entries(result.constraint_active[0]).sum() > 200
     assert result.certificate.is_strict_local_minimum and max(peaks) < 1.5 * 2**20

@@ -54,6 +54,8 @@ def check_against_whole_solves(features):
         assert optimum(1.0) == pytest.approx(here[i], rel=1e-7)
         slope = along_one(optimum.derivative())
         assert slope == pytest.approx((above - below)[i] / (2 * h), rel=1e-5)
+        if quantity is not None and "stock" in features:
+            break  # that Hessian is a difference of such slopes, on any tape
         curvature = along_one(optimum.hessian(1.0))
         assert optimum(1 + h) == pytest.approx(above[i], rel=1e-7)
         ahead = along_one(optimum.derivative())

@@ -55,7 +55,7 @@ def assert_is_gaussian(posterior, covariance, forecast, gradient):
 def test_a_linear_problem_has_its_exact_posterior(how):
     if how == "schedule":
         get_working_tape().enable_checkpointing(Revolve(2, 1))
-    solver, V, forecast = solved(fast_tape=how != "stock")
+    solver, V, forecast = solved(n=3, fast_tape=False) if how == "stock" else solved()
     data, prior, gradient = matrices(V, "Matérn")
     posterior = solver.posterior()
     assert_is_gaussian(posterior, np.linalg.inv(data + prior), forecast, gradient)

@@ -388,5 +388,6 @@ def test_bad_models_are_refused():
 
 def test_a_number_starts_a_field_of_a_taped_problem():
     u = field(0.0)
+    continue_annotation()
     result = semismooth_newton(ReducedFunctional(assemble((u - 1) ** 2 * dx), Control(u)), start=4)
     assert result.history[0].objective == pytest.approx(9) and result.objective < 1e-15

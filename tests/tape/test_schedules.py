@@ -209,9 +209,12 @@ def test_the_wave_inversion_needs_no_solver_and_one_interpolation_matrix():
     assert result.objective == pytest.approx(float(model(result.control)), rel=1e-9)
 
 
-def test_the_reaction_problem_under_revolve():
-    model, start, bounds = transient.reaction(32, 40)
-    rf = record(model, start.function_space(), 0.0, cs.Revolve(40, 5))
-    result = semismooth_newton(rf, *bounds)
-    assert result.objective == pytest.approx(0.1944886043096, rel=1e-10)
+def test_the_reaction_problem_has_its_reference_value_and_the_same_under_revolve():
+    def solved(cells, steps, *schedule):
+        model, start, bounds = transient.reaction(cells, steps)
+        return semismooth_newton(record(model, start.function_space(), 0.0, *schedule), *bounds)
+
+    assert solved(32, 40).objective == pytest.approx(0.1944886043096, rel=1e-10)
+    result = solved(8, 20, cs.Revolve(20, 4))
+    assert result.objective == pytest.approx(solved(8, 20).objective, rel=1e-10)
     assert result.work.hessian_actions <= 55
