@@ -33,6 +33,8 @@ class InteriorPoint:
     to_boundary = 0.995
     #: A shorter one shows that the start was too near it for the multipliers that are to come.
     jammed = 0.1
+    #: It then starts again, up to so many times, with products that are larger by this factor.
+    max_restarts, widening = 3, 1e4
     #: The active set is worth a try once a step changes no more than this share of it.
     steady = 0.02
     #: The relative complementarity at which rounding has the last word.
@@ -63,31 +65,30 @@ class InteriorPoint:
         """Guesses of the active set. The last one belongs to the last point."""
         first, left = self._mean(self._slacks * self._duals), 1.0
         is_active = tried = self._has & (self._stiffness * self._slacks < self._duals)
-        may_restart = True
+        restarts, usual = 0, first
         for _ in range(self.max_iterations):
             slacks, duals, before = self._slacks, self._duals, is_active
             if not (length := self._step()):
                 break
             left *= 1 - length
-            if length < self.jammed and left > self.smallest_gap**0.5 and may_restart:
-                self._start(self._qp.penalty.multipliers(self._qp.at.slopes))
-                first, left, may_restart = self._mean(self._slacks * self._duals), 1.0, False
+            is_jammed = length < self.jammed and left > self.smallest_gap**0.5
+            if is_jammed and restarts < self.max_restarts:
+                self._start(self._qp.penalty.multipliers(self._qp.at.slopes), self.widening * first)
+                first, left, restarts = self._mean(self._slacks * self._duals), 1.0, restarts + 1
                 continue
             # Tapia's indicator: of a slack and its multiplier, the one that vanishes falls faster.
             is_active = self._has & (self._slacks * duals < self._duals * slacks)
-            if max(left, self._mean(self._slacks * self._duals) / first) < self.smallest_gap:
+            gap = self._mean(self._slacks * self._duals)
+            if max(left, gap / first) < self.smallest_gap:
                 break
             is_steady = self._count(is_active != before) <= self.steady * self._count(is_active)
-            if (
-                is_steady
-                and length > 0.5
-                and left < self.steady
-                and self._count(is_active != tried)
-            ):
+            # Far from the solution the indicator is steady too, and says nothing.
+            is_near = length > 0.5 and left < self.steady and gap < usual
+            if is_steady and is_near and self._count(is_active != tried):
                 yield self._face(tried := is_active)
         yield self._face(is_active)
 
-    def _start(self, largest: Array) -> None:
+    def _start(self, largest: Array, least_gap: float = 0.0) -> None:
         """With slacks as long as a gradient step, and room for multipliers up to ``largest``."""
         qp, bounds = self._qp, self._ranges
         self._v = np.clip(np.concatenate([0 * qp.at.x, 0 * qp.at.x, qp.at.slopes]), *bounds)
@@ -98,6 +99,7 @@ class InteriorPoint:
         own = residual**2 * self._parts(self._stiffness)[2] + largest**2 / qp.penalty.weights
         energies[len(energies) - len(own) :] += own
         gap = self._sum(energies) / self._sum(np.ones_like(energies)) or np.finfo(float).tiny ** 0.5
+        gap = max(gap, least_gap)
         reach = np.minimum(np.sqrt(gap / self._stiffness), (bounds[1] - bounds[0]) / 2)
         self._slacks = np.where(self._has, np.maximum(self._distances(), reach), 1.0)
         self._duals = self._has * gap / self._slacks
