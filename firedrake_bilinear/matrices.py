@@ -6,14 +6,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
 #: Unknowns from which multigrid beats Cholesky, by the mesh's dimension.
 MULTIGRID_FROM = {2: 2_000_000, 3: 20_000}
-#: Unknowns up to which PETSc's own Cholesky, whose solves take half the time, beats CHOLMOD.
-PETSC_CHOLESKY_UP_TO = {1: float("inf"), 2: 100_000}
+#: Unknowns up to which a simplicial Cholesky factor, whose solves are quicker, beats supernodes.
+SIMPLICIAL_UP_TO = {1: float("inf"), 2: 100_000}
 #: That is for rows of so many entries. Longer ones fill the factor as more unknowns would.
 NARROW_ROW = 7.0
 CHOLMOD = {
@@ -24,6 +25,8 @@ CHOLMOD = {
     "mat_cholmod_final_asis": False,
     "mat_cholmod_print": 0,
 }
+SIMPLICIAL_CHOLMOD = {**CHOLMOD, "mat_cholmod_factor": "SIMPLICIAL"}
+# It is simplicial too, but its analysis takes twice as long as its factorisation.
 PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros of regular meshes
 # The last two controls make MUMPS count its negative and its zero pivots.
@@ -52,10 +55,11 @@ def definite_preconditioners(
     if is_scalar and size >= MULTIGRID_FROM.get(dimension, math.inf):
         # In 3D the second coarse operator would fill in, and take a third of the set-up.
         candidates.append({**MULTIGRID, "pc_gamg_aggressive_coarsening": dimension - 1})
-    if comm.size == 1 and size * row_length / NARROW_ROW <= PETSC_CHOLESKY_UP_TO.get(dimension, 0):
+    is_small = size * row_length / NARROW_ROW <= SIMPLICIAL_UP_TO.get(dimension, 0)
+    if comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        candidates.append(SIMPLICIAL_CHOLMOD if is_small else CHOLMOD)
+    elif comm.size == 1 and is_small:
         candidates.append(PETSC_CHOLESKY)
-    elif comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
-        candidates.append(CHOLMOD)
     elif PETSc.Sys.hasExternalPackage("mumps"):
         candidates.append(MUMPS_CHOLESKY)
     return candidates
@@ -67,7 +71,8 @@ def set_up_preconditioner(pc: Any, options: dict[str, Any]) -> bool:
         pc.setUp()
         pc.setUpOnBlocks()
     except PETSc.Error:
-        if options is CHOLMOD:  # its error leaves these open, which would silence -log_view
+        # CHOLMOD's error leaves these open, which would silence -log_view.
+        if options is CHOLMOD or options is SIMPLICIAL_CHOLMOD:
             for event in ("MatCholFctrNum", "PCSetUp"):
                 PETSc.Log.Event(event).end()
         raise
@@ -111,6 +116,18 @@ def product(left: Any, right: Any, comm: Any) -> Any:
     for matrix in (*factors, result):
         matrix.destroy()
     return rows
+
+
+def diagonally_dominant(rows: Any, comm: Any) -> Any:
+    """A positive semidefinite stand-in for a symmetric matrix, from and as the owned rows.
+
+    It keeps the negative couplings, and the row sums where they are positive. So it lumps a mass
+    matrix, and leaves the stiffness of an acute mesh as it is.
+    """
+    first = comm.exscan(rows.shape[0]) or 0
+    couplings = rows.minimum(0)
+    diagonal = np.maximum(rows.sum(axis=1), 0) - couplings.sum(axis=1)
+    return couplings + sparse.diags_array(diagonal, offsets=first, shape=rows.shape)
 
 
 def solve_rows(factor: Any, loads: Any) -> Any:

@@ -10,6 +10,7 @@ from firedrake.adjoint import *
 from firedrake.petsc import PETSc
 from judge import steps
 from models import entries, number, square
+from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_bilinear import (
     Constraint,
@@ -30,8 +31,8 @@ def test_the_sweeps_do_not_grow_with_the_contact_set():
     """The value is IPOPT's, with the state and the control as its unknowns."""
     result = contact(64)
     assert result.objective == pytest.approx(1.5781329, rel=1e-7)
-    assert result.work.evaluations + result.work.hessian_actions <= 40
-    assert result.work.factorisations <= 50
+    assert result.work.evaluations + result.work.hessian_actions <= 15
+    assert result.work.factorisations <= 25
 
 
 def test_under_a_schedule_the_rows_stay_within_the_budget():
@@ -157,6 +158,27 @@ def test_the_blocks_of_each_step_give_what_its_sweeps_do(model):
     # The verdict rests on the tape's own sweeps. Blocks that differed from them would be dropped.
     assert result.converged and sum(record.cg_iterations for record in result.history[:-1]) <= 110
     assert PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"] > factorised
+
+
+MISFITS = {
+    "on the boundary": lambda e: e**2 * ds,
+    "of the gradient": lambda e: (e**2 + inner(grad(e), grad(e))) * dx,
+}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("misfit", "sign"), list(zip(MISFITS, (1, -1), strict=True)))
+def test_a_misfit_that_outweighs_the_regulariser_costs_few_factorisations(misfit, sign):
+    """A few directions cannot hold its curvature, and without it they number hundreds."""
+    V, x0, x1 = square(32)
+    y = poisson(u := Function(V), V)
+    J = sign * assemble(MISFITS[misfit](y - 1 - x0 * x1) + 1e-4 * u**2 * dx)
+    kind = MinimizationProblem if sign > 0 else MaximizationProblem
+    problem = kind(ReducedFunctional(J, Control(u)), (-1, 2.5), Constraint(y, upper=0.9))
+    solver = SemismoothNewtonSolver(problem)
+    solver.solve()
+    work = solver.result.work
+    assert solver.result.converged and work.factorisations <= 120 and work.hessian_actions <= 100
 
 
 def test_bounds_and_a_limit_without_blocks_or_room_for_rows(capsys):

@@ -75,6 +75,16 @@ class QuasiNewton:
     def nu(self) -> Array:
         return self.level * self._metric.nu
 
+    def without(self, part: Callable[[Array], Array]) -> QuasiNewton:
+        """One for H less this ``part`` of it, with the directions that owe little to that."""
+        vectors = self._vectors
+        if vectors is None:
+            vectors = self._metric.solve(self._images, self._metric.free)
+        shares = np.array([self._space.dot(q, part(q)) for q in vectors])
+        kept = shares < (self._values - self._level) / 2
+        known = LowRank(self._level, self._values[kept], self._images[kept])
+        return QuasiNewton(self._metric, self.rank, self._rescales, known, self.regularisation)
+
     def apply(self, v: Array) -> Array:
         weights = (self._values - self._level) * self._space.products(self._images, v)
         return self.level * self._metric.apply(v) + weights @ self._images

@@ -92,6 +92,12 @@ class Lagrangian(Objective):
         found = self._exact(direction, np.zeros_like(self.values))
         return found and found[1]
 
+    def blocks(self, budget: float) -> Any:
+        """The tape's sparse blocks of A, if there are such within ``budget`` bytes."""
+        if not self._is_weighed:
+            self.gradient()
+        return self.functional.blocks(budget)
+
     def start_at(self, u: Array, multipliers: Array | None) -> float:
         self.multipliers = np.zeros_like(self.values) if multipliers is None else multipliers
         return super().start_at(u, None)

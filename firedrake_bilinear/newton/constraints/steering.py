@@ -34,6 +34,8 @@ class Steering:
     first_penalty, largest_penalty = 100.0, 1e11
     #: Known rows cost CG nothing, so theirs is ahead by a factor that rises towards the end.
     with_rows = (1e4, 1e6)
+    #: With sparse blocks it starts near its end, for each rise takes a series of factorisations.
+    with_blocks = 1e8
     #: Its factor from one round to the next, and π's from one elastic step to the next.
     growth = 10.0
 
@@ -136,18 +138,18 @@ class Steering:
             if (left := self._residual()) > previous / 2 and self._penalty == self.largest_penalty:
                 return not self._is_far().any()
             model.penalty, previous = replace(model.penalty, estimates=model.end.multipliers), left
-            growth = self.growth ** (2 if model.kkt.saddle_point else 1)  # such rounds are dear
-            self._penalty = min(growth * self._penalty, self.largest_penalty)
+            self._penalty = min(self.growth * self._penalty, self.largest_penalty)
         return True
 
     def _minimise(self, forcing: float, goal: float) -> None:
         model, scales, group = self._model, self._scales, self._limits.group
         is_elastic = self.elastic[group] > 0
-        ahead = np.clip(1 / forcing, *self.with_rows)
         # The quadratic that touches π ‖violation‖ at the iterate, and lies above it elsewhere.
         elastic = (self.elastic / np.where(scales.violations > 0, scales.violations, 1.0))[group]
         for _ in range(self.max_newton_steps):
             model.cover()
+            is_sparse = model.kkt.saddle_point is not None
+            ahead = self.with_blocks if is_sparse else np.clip(1 / forcing, *self.with_rows)
             held = np.minimum(
                 self._penalty * np.where(model.kkt.known, ahead, 1), self.largest_penalty
             )

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import Unrecognised
-from firedrake_bilinear.matrices import owned_rows
+from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, product
 from firedrake_bilinear.tape.forms.interpolation import InterpolationTemplate
-from firedrake_bilinear.tape.forms.templates import Template
+from firedrake_bilinear.tape.forms.templates import FormTemplate, Template
 from firedrake_bilinear.tape.history.graph import upstream
 from firedrake_bilinear.tape.replay.solve_step import SolveStep
 from firedrake_bilinear.tape.replay.steps import (
@@ -40,11 +40,13 @@ class Blocks(NamedTuple):
     It also has those results of other steps that would fill the matrices if they were eliminated.
     The matrices are this rank's rows. ``observed`` has, for each entry of the observed quantities
     that this rank owns, its place in w. That is −1 for a number, and where no control reaches.
+    ``curvature`` is the Hessian of the integrals that read w, such as a misfit, field by field.
     """
 
     by_controls: Any
     by_values: Any
     observed: Any
+    curvature: Any
 
 
 def tangent_system(
@@ -54,9 +56,9 @@ def tangent_system(
     comm: Any,
     budget: float,
 ) -> Blocks:
-    """At the latest point. Raises ``Unrecognised`` if there is none within ``budget`` bytes."""
+    """At the latest adjoint. Raises ``Unrecognised`` if there is none within ``budget`` bytes."""
     copies = {v: _copy(v) for v in observed if v.active and not v.is_scalar}
-    steps = upstream(steps, list(copies), inputs_of, outputs_of)
+    readers, steps = steps, upstream(steps, list(copies), inputs_of, outputs_of)
     steps += [copy for v, copy in copies.items() if v in controls]
     values = [v for step in steps for v in step.outputs]
     columns = _Columns(controls, values, comm)
@@ -88,15 +90,28 @@ def tangent_system(
         list(map(columns.owned, values)),
     )
     condensation = Condensation(matrix, columns.controls, is_explicit, comm)
-    matrix, places[places >= 0] = condensation.keeping(places[places >= 0])
-    return Blocks(matrix[:, : columns.controls], matrix[:, columns.controls :], places)
+    matrix, renumbered = condensation.keeping(places[places >= 0])
+    places[places >= 0] = renumbered[places[places >= 0]]
+
+    curvature = sparse.csr_array((shape[0], columns.total - columns.controls))
+    for step in readers:
+        for rows, others, entries in _curvature(step, columns):
+            curvature += sparse.csr_array((entries, (rows, others)), shape=curvature.shape)
+    kept = np.flatnonzero(renumbered >= 0)
+    copying = sparse.csr_array(
+        (np.ones(kept.size), (kept, renumbered[kept])), shape=(shape[0], matrix.shape[0])
+    )
+    curvature = sparse.csr_array(
+        copying.T @ product(curvature, on_the_diagonal(copying, comm), comm)
+    )
+    return Blocks(matrix[:, : columns.controls], matrix[:, columns.controls :], places, curvature)
 
 
 class _Columns:
     """The controls come first and then the values, each in PETSc's order. Rank 0 owns a number."""
 
     def __init__(self, controls: Sequence[Variable], values: Sequence[Variable], comm: Any) -> None:
-        self.rank, self.total = comm.rank, 0
+        self.rank, self.total, self.values = comm.rank, 0, set(values)
         #: Of a variable, among this rank's controls or values.
         self.start: dict[Variable, int] = {}
         self._sizes: dict[Variable, Any] = {}  # on each rank
@@ -131,6 +146,22 @@ class _Columns:
 def _copy(variable: Variable) -> Step:
     everything = slice(None)
     return SpliceStep([(variable, everything, everything)], Variable(layout=variable.layout))
+
+
+def _curvature(step: Step, columns: _Columns) -> Iterator[Triplets]:
+    """The weighted second derivatives of an integral, by each field of w that it reads."""
+    if not isinstance(step, TemplateStep) or not isinstance(step.template, FormTemplate):
+        return
+    if not step.output.is_scalar or step.output.adjoint is None:
+        return
+    for i in step.active:
+        source = step.inputs[i]
+        is_field = source in columns.values and not source.is_scalar
+        if is_field and (form := step.template.hessian(i, i)) is not None:
+            step.template.load([variable.value for variable in step.inputs])
+            block = owned_rows(step.template.assembled(form)).tocoo()
+            places = columns.of_global(source, block.col) - columns.controls
+            yield columns.start[source] + block.row, places, step.output.adjoint[0] * block.data
 
 
 def _equations(step: Step, columns: _Columns) -> Iterator[Triplets]:

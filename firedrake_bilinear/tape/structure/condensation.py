@@ -24,8 +24,12 @@ class Condensation:
         self._own = slice(first, first + len(is_explicit))
 
     def keeping(self, places: Any) -> tuple[Any, Any]:
-        """The smaller matrix, and where it has the unknowns at ``places``, or their equals."""
-        places = self._originals()[places]
+        """The smaller matrix, which has the unknowns at ``places`` or their equals.
+
+        With it comes the new place of each unknown or its equal, or −1 if neither is left.
+        """
+        originals = self._originals()
+        places = originals[places]
         may_go = self._is_explicit.copy()
         may_go[places] = False
         # An unknown with one source adds no fill, nor one with one use. Both kinds at once may.
@@ -34,7 +38,8 @@ class Condensation:
         counts = np.bincount(matrix[~is_out].indices, minlength=matrix.shape[1])
         is_out |= may_go & (self._comm.allreduce(counts)[self._own] <= 2)
         matrix = self._substituted(matrix, is_out)
-        return matrix[~is_out][:, ~self._columns(is_out)], (np.cumsum(~is_out) - 1)[places]
+        renumbered = np.where(is_out, -1, np.cumsum(~is_out) - 1)
+        return matrix[~is_out][:, ~self._columns(is_out)], renumbered[originals]
 
     def _originals(self) -> Any:
         """For each unknown, the first of this rank's of which it is a plain copy."""

@@ -6,12 +6,14 @@ constraints too. B's correction and the dense rows of A border that, by Woodbury
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.metric.base import Metric
-from firedrake_bilinear.newton.bounds.quasi_newton import QuasiNewton
+from firedrake_bilinear.newton.bounds.quasi_newton import Pair, QuasiNewton
 from firedrake_bilinear.newton.constraints.jacobian import Jacobian
 
 from .saddle_point import SaddlePoint
@@ -30,7 +32,10 @@ class KKTSystem:
         #: B's factor. It falls where the model has no curvature at all.
         self.softening = 1.0
         self.factorisations = 0  # of the saddle-point matrix
-        self._core: tuple[Array, Array] | None = None
+        self._core: tuple[Array, Array, float] | None = None
+        #: It stands in for all of H, even while ``base`` leaves the misfit to the sparse matrix.
+        self._whole = base
+        self._misfit: Callable[[Array], Array] | None = None
 
     @property
     def known(self) -> Mask:
@@ -41,11 +46,20 @@ class KKTSystem:
         return self.softening * self.base.nu
 
     def use(self, saddle_point: SaddlePoint) -> None:
+        """From now on B has the misfit's curvature, which few directions could not hold."""
         self.saddle_point, self._core = saddle_point, None
+        if saddle_point.has_misfit:
+            self.base, self._misfit = self.base.without(saddle_point.misfit), saddle_point.misfit
+
+    def learn(self, pairs: list[Pair]) -> None:
+        """Correct B with these actions of H, and empty the list."""
+        if self._misfit:
+            self.base.update([(step, action - self._misfit(step)) for step, action in pairs])
+        self._whole.update(pairs)
 
     def apply(self, v: Array) -> Array:
         """B v."""
-        return self.softening * self.base.apply(v)
+        return self.softening * (self.base.apply(v) + (self._misfit(v) if self._misfit else 0.0))
 
     def applied(self, v: Array) -> Array:
         """A v."""
@@ -97,10 +111,10 @@ class KKTSystem:
         return x, self._level * y
 
     def _set_core(self, shift: Array, compliance: Array) -> None:
-        old, self._core = self._core, (shift, compliance)
-        is_new = old is None or np.any(old[0] != shift) or np.any(old[1] != compliance)
-        if self.saddle_point and self.limits.any(bool(is_new)):
-            self.saddle_point.factorise(shift, compliance)
+        old, self._core = self._core, (shift, compliance, bool(self._misfit) / self.base.level)
+        is_new = old is None or any(np.any(a != b) for a, b in zip(old, self._core, strict=True))
+        if self.saddle_point and self.limits.any(is_new):
+            self.saddle_point.factorise(*self._core)
             self.factorisations += 1
 
     def _solve_core(self, f: Array, h: Array) -> tuple[Array, Array]:

@@ -81,8 +81,8 @@ class ConstrainedModel:
             # d. Without positive curvature, the convex QPs alone lead on from the best point.
             if not self.is_definite:
                 point = best
-            self._kkt.base.update(self._pairs)
-        self._kkt.base.update(self._pairs)
+            self._kkt.learn(self._pairs)
+        self._kkt.learn(self._pairs)
         return replace(best, multipliers=target.multipliers)
 
     def _is_near(self, point: ModelPoint, target: ModelPoint, forcing: float) -> bool:

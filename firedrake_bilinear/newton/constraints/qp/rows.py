@@ -41,7 +41,7 @@ class Rows:
     def _saddle_point(self, kkt: KKTSystem) -> SaddlePoint | None:
         problem, limits, space = self._problem, self._problem.limits, self._problem.space
         metric = problem.metric.matrix()
-        blocks = metric is not None and problem.objective.functional.blocks(self._memory * 2**20)
+        blocks = metric is not None and problem.objective.blocks(self._memory * 2**20)
         if not blocks:
             self.has_blocks = False
             return None

@@ -1,11 +1,12 @@
 """The metric with the constraints on fields, as one sparse matrix that MUMPS factorises.
 
-With the tape's blocks E and G, the Jacobian is A = −S G⁻¹ E, where S picks the limited entries.
-So P + D + Aᵀ W A is the Schur complement of
+With the tape's blocks E and G, the states change by T = −G⁻¹ E, and the Jacobian is A = S T, where
+S picks the limited entries. With the misfit's curvature M, P + D + TᵀM T + Aᵀ W A is the Schur
+complement of
 
-    P + D     0      Eᵀ
-      0     SᵀW S    Gᵀ
-      E       G      0
+    P + D       0        Eᵀ
+      0     M + SᵀW S    Gᵀ
+      E         G        0
 """
 
 from __future__ import annotations
@@ -18,7 +19,12 @@ from petsctools import OptionsManager
 from scipy import sparse
 
 from firedrake_bilinear.arrays import Array
-from firedrake_bilinear.matrices import on_the_diagonal, petsc_matrix, solve_rows
+from firedrake_bilinear.matrices import (
+    diagonally_dominant,
+    on_the_diagonal,
+    petsc_matrix,
+    solve_rows,
+)
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 
 
@@ -39,14 +45,23 @@ class SaddlePoint:
         self._entries = np.flatnonzero(blocks.observed >= 0)
         self._places = blocks.observed[self._entries]
         self._sizes = controls, values
+        curvature = diagonally_dominant(lagrangian.sign * blocks.curvature, comm)
+        if self._space.any(~np.isfinite(curvature.data)):
+            curvature = sparse.csr_array(curvature.shape)
+        self.has_misfit = self._space.any(curvature.data != 0)
 
         self._owned: list[Any] = []
         self._by_controls = E = self._own(petsc_matrix(blocks.by_controls, controls, comm))
         G = self._own(petsc_matrix(blocks.by_values, values, comm))
         P = self._own(petsc_matrix(metric, controls, comm))
         unit = on_the_diagonal(sparse.eye_array(values, format="csr"), comm)
-        W, Et, Gt = map(self._own, (petsc_matrix(unit, values, comm), E.copy(), G.copy()))
-        layout = [[P, None, Et.transpose()], [None, W, Gt.transpose()], [E, G, W]]
+        # The unit matrices only make room for diagonals.
+        self._curvature, M, unit = (
+            self._own(petsc_matrix(rows, values, comm))
+            for rows in (curvature, curvature + unit, unit)
+        )
+        Et, Gt = (self._own(block.copy()).transpose() for block in (E, G))
+        layout = [[P, None, Et], [None, M, Gt], [E, G, unit]]
         self._whole = self._own(PETSc.Mat().createNest(layout, comm=comm)).convert("aij")
         self._matrix = self._own(self._whole.duplicate(copy=True))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -55,24 +70,29 @@ class SaddlePoint:
         self._tangents, self._pc = self._solver(G, "lu"), self._solver(self._matrix, "cholesky")
         self._x, self._b = map(self._own, self._matrix.createVecs())
         (self._u, self._w), self._z = map(self._own, E.createVecs()), self._own(E.createVecLeft())
+        self._of_misfit = self._own(self._whole.duplicate(copy=True))
+        self._b.array[:] = np.repeat([0, 1, 0], [controls, values, values])
+        self._of_misfit.diagonalScale(self._b, self._b)
         self._is_free = self._weights = np.zeros(0)
         self._has_tangents = False
 
     @PETSc.Log.EventDecorator("BilinearSaddlePoint")
-    def factorise(self, shift: Array, compliance: Array) -> None:
-        """With D = ``shift`` and W = 1 / ``compliance``. Either may be infinite."""
+    def factorise(self, shift: Array, compliance: Array, misfit: float) -> None:
+        """With M times ``misfit``. D = ``shift`` and 1 / W = ``compliance`` may be infinite."""
         values = self._sizes[1]
         self._is_free, self._weights = np.isfinite(shift), 1 / compliance
         self._whole.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.axpy(misfit - 1, self._of_misfit, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._b.array[:] = np.append(self._is_free, np.ones(2 * values))
         self._matrix.diagonalScale(self._b, self._b)
         controls = self._diagonal + self._space.mass * np.where(self._is_free, shift, 0.0)
-        self._b.array[:] = np.concatenate([controls, self._placed(self._weights), np.zeros(values)])
+        states = misfit * self._curvature.getDiagonal(self._z).array_r + self._placed(self._weights)
+        self._b.array[:] = np.concatenate([controls, states, np.zeros(values)])
         self._matrix.setDiagonal(self._b)
         self._set_up(*self._pc)
 
     def solve(self, f: Array, h: Array) -> tuple[Array, Array]:
-        """x and y in (P + D) x + Aᵀy = f and A x − y / W = h."""
+        """x and y in (P + D + TᵀM T) x + Aᵀy = f and A x − y / W = h."""
         controls, values = self._sizes
         loads = self._space.mass * f * self._is_free, self._placed(self._weights * h)
         self._b.array[:] = np.concatenate([*loads, np.zeros(values)])
@@ -93,22 +113,35 @@ class SaddlePoint:
 
     def applied(self, v: Array) -> Array:
         """A v."""
-        if not self._space.any(v != 0):
-            return np.zeros(len(self._mass))
-        self._u.array[:] = -v
-        self._by_controls.mult(self._u, self._z)
-        self._tangent_solver().apply(self._z, self._w)
-        return self._picked(self._w.array_r)
+        return self._picked(self._tangent(v))
 
     def transposed(self, y: Array) -> Array:
-        self._w.array[:] = -self._placed(y)
-        self._tangent_solver().applyTranspose(self._w, self._z)
-        self._by_controls.multTranspose(self._z, self._u)
-        return self._space.riesz(self._u.array_r)
+        return self._adjoint(self._placed(y))
+
+    def misfit(self, v: Array) -> Array:
+        """TᵀM T v."""
+        self._w.array[:] = self._tangent(v)
+        self._curvature.mult(self._w, self._z)
+        return self._adjoint(self._z.array_r)
 
     def release(self) -> None:
         while self._owned:
             self._owned.pop().destroy()
+
+    def _tangent(self, v: Array) -> Array:
+        """T v."""
+        if not self._space.any(v != 0):
+            return np.zeros(self._sizes[1])
+        self._u.array[:] = -v
+        self._by_controls.mult(self._u, self._z)
+        self._tangent_solver().apply(self._z, self._w)
+        return self._w.array_r.copy()
+
+    def _adjoint(self, w: Array) -> Array:
+        self._w.array[:] = -w
+        self._tangent_solver().applyTranspose(self._w, self._z)
+        self._by_controls.multTranspose(self._z, self._u)
+        return self._space.riesz(self._u.array_r)
 
     def _placed(self, y: Array) -> Array:
         """Sᵀy."""
