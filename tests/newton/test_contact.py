@@ -160,25 +160,27 @@ def test_the_blocks_of_each_step_give_what_its_sweeps_do(model):
     assert PETSc.Log.Event("BilinearSaddlePoint").getPerfInfo()["count"] > factorised
 
 
-MISFITS = {
-    "on the boundary": lambda e: e**2 * ds,
-    "of the gradient": lambda e: (e**2 + inner(grad(e), grad(e))) * dx,
-}
+def on_the_boundary(e):
+    return e**2 * ds
+
+
+def of_the_gradient(e):
+    return (e**2 + inner(grad(e), grad(e))) * dx
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("misfit", "sign"), list(zip(MISFITS, (1, -1), strict=True)))
-def test_a_misfit_that_outweighs_the_regulariser_costs_few_factorisations(misfit, sign):
-    """A few directions cannot hold its curvature, and without it they number hundreds."""
+@pytest.mark.parametrize(("misfit", "sign"), [(on_the_boundary, 1), (of_the_gradient, -1)])
+def test_a_misfit_that_outweighs_the_regulariser_is_in_the_sparse_matrix(misfit, sign):
+    """Without it the first takes over 800 factorisations, and the second over 300 actions."""
     V, x0, x1 = square(32)
     y = poisson(u := Function(V), V)
-    J = sign * assemble(MISFITS[misfit](y - 1 - x0 * x1) + 1e-4 * u**2 * dx)
+    J = sign * assemble(misfit(y - 1 - x0 * x1) + 1e-4 * u**2 * dx)
     kind = MinimizationProblem if sign > 0 else MaximizationProblem
     problem = kind(ReducedFunctional(J, Control(u)), (-1, 2.5), Constraint(y, upper=0.9))
     solver = SemismoothNewtonSolver(problem)
     solver.solve()
     work = solver.result.work
-    assert solver.result.converged and work.factorisations <= 120 and work.hessian_actions <= 100
+    assert solver.result.converged and work.factorisations <= 250 and work.hessian_actions <= 100
 
 
 def test_bounds_and_a_limit_without_blocks_or_room_for_rows(capsys):

@@ -92,18 +92,7 @@ def tangent_system(
     condensation = Condensation(matrix, columns.controls, is_explicit, comm)
     matrix, renumbered = condensation.keeping(places[places >= 0])
     places[places >= 0] = renumbered[places[places >= 0]]
-
-    curvature = sparse.csr_array((shape[0], columns.total - columns.controls))
-    for step in readers:
-        for rows, others, entries in _curvature(step, columns):
-            curvature += sparse.csr_array((entries, (rows, others)), shape=curvature.shape)
-    kept = np.flatnonzero(renumbered >= 0)
-    copying = sparse.csr_array(
-        (np.ones(kept.size), (kept, renumbered[kept])), shape=(shape[0], matrix.shape[0])
-    )
-    curvature = sparse.csr_array(
-        copying.T @ product(curvature, on_the_diagonal(copying, comm), comm)
-    )
+    curvature = _on_fewer(_curvature(readers, columns, shape[0]), renumbered, matrix.shape[0], comm)
     return Blocks(matrix[:, : columns.controls], matrix[:, columns.controls :], places, curvature)
 
 
@@ -148,20 +137,31 @@ def _copy(variable: Variable) -> Step:
     return SpliceStep([(variable, everything, everything)], Variable(layout=variable.layout))
 
 
-def _curvature(step: Step, columns: _Columns) -> Iterator[Triplets]:
-    """The weighted second derivatives of an integral, by each field of w that it reads."""
-    if not isinstance(step, TemplateStep) or not isinstance(step.template, FormTemplate):
-        return
-    if not step.output.is_scalar or step.output.adjoint is None:
-        return
-    for i in step.active:
-        source = step.inputs[i]
-        is_field = source in columns.values and not source.is_scalar
-        if is_field and (form := step.template.hessian(i, i)) is not None:
-            step.template.load([variable.value for variable in step.inputs])
-            block = owned_rows(step.template.assembled(form)).tocoo()
-            places = columns.of_global(source, block.col) - columns.controls
-            yield columns.start[source] + block.row, places, step.output.adjoint[0] * block.data
+def _curvature(steps: Sequence[Step], columns: _Columns, size: int) -> Any:
+    """The weighted second derivatives of the integrals, by each field of w that they read."""
+    total = sparse.csr_array((size, columns.total - columns.controls))
+    for step in steps:
+        if not isinstance(step, TemplateStep) or not isinstance(step.template, FormTemplate):
+            continue
+        if not step.output.is_scalar or (weight := step.output.adjoint) is None:
+            continue
+        for i, source in enumerate(step.inputs):
+            is_field = source in columns.values and not source.is_scalar
+            if is_field and (form := step.template.hessian(i, i)) is not None:
+                step.template.load([variable.value for variable in step.inputs])
+                block = weight[0] * owned_rows(step.template.assembled(form)).tocoo()
+                rows = columns.start[source] + block.row
+                places = columns.of_global(source, block.col) - columns.controls
+                total += sparse.csr_array((block.data, (rows, places)), shape=total.shape)
+    return total
+
+
+def _on_fewer(matrix: Any, renumbered: Any, size: int, comm: Any) -> Any:
+    """A symmetric matrix on the ``size`` unknowns that the condensation has left."""
+    kept = np.flatnonzero(renumbered >= 0)
+    shape = len(renumbered), size
+    copying = sparse.csr_array((np.ones(kept.size), (kept, renumbered[kept])), shape=shape)
+    return sparse.csr_array(copying.T @ product(matrix, on_the_diagonal(copying, comm), comm))
 
 
 def _equations(step: Step, columns: _Columns) -> Iterator[Triplets]:

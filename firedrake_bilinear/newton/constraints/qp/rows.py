@@ -29,8 +29,11 @@ class Rows:
         if not limits.any(is_active & ~kkt.known):
             return
         count = limits.count(is_active & ~limits.is_number)
-        if count > self.few_rows and self.has_blocks and (saddle_point := self._saddle_point(kkt)):
-            kkt.use(saddle_point)
+        # The sparse matrix may also stand in for the preconditioner's directions.
+        border = count and count + len(kkt.base.correction[1])
+        found = border > self.few_rows and self.has_blocks and self._saddle_point(kkt)
+        if found and (count > self.few_rows or found.has_misfit):
+            kkt.use(found)
         elif count <= self.few_rows + spent and self._problem.has_room(is_active):
             kkt.jacobian.fetch(is_active | limits.is_number, self._problem.capacity)
 
