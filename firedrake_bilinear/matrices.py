@@ -26,8 +26,6 @@ CHOLMOD = {
     "mat_cholmod_print": 0,
 }
 SIMPLICIAL_CHOLMOD = {**CHOLMOD, "mat_cholmod_factor": "SIMPLICIAL"}
-# It is simplicial too, but its analysis takes twice as long as its factorisation.
-PETSC_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}  # ignores the zeros of regular meshes
 # The last two controls make MUMPS count its negative and its zero pivots.
 MUMPS_CHOLESKY = {
@@ -58,8 +56,6 @@ def definite_preconditioners(
     is_small = size * row_length / NARROW_ROW <= SIMPLICIAL_UP_TO.get(dimension, 0)
     if comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
         candidates.append(SIMPLICIAL_CHOLMOD if is_small else CHOLMOD)
-    elif comm.size == 1 and is_small:
-        candidates.append(PETSC_CHOLESKY)
     elif PETSc.Sys.hasExternalPackage("mumps"):
         candidates.append(MUMPS_CHOLESKY)
     return candidates
@@ -78,8 +74,8 @@ def set_up_preconditioner(pc: Any, options: dict[str, Any]) -> bool:
         raise
     if pc.getFailedReason():
         return False
-    if options is MUMPS_CHOLESKY or options is PETSC_CHOLESKY:
-        # These two compute LDLᵀ, which an indefinite matrix may also have.
+    if options is MUMPS_CHOLESKY:
+        # It computes LDLᵀ, which an indefinite matrix may also have.
         negative, zero, _ = pc.getFactorMatrix().getInertia()
         return bool(negative == zero == 0)
     return True
