@@ -3,6 +3,7 @@
 import gc
 import tracemalloc
 
+import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
 from firedrake import *
@@ -179,8 +180,22 @@ def test_a_misfit_that_outweighs_the_regulariser_is_in_the_sparse_matrix(misfit,
     problem = kind(ReducedFunctional(J, Control(u)), (-1, 2.5), Constraint(y, upper=0.9))
     solver = SemismoothNewtonSolver(problem)
     solver.solve()
-    work = solver.result.work
-    assert solver.result.converged and work.factorisations <= 250 and work.hessian_actions <= 100
+    result, work = solver.result, solver.result.work
+    assert result.converged and work.factorisations <= 250 and work.hessian_actions <= 100
+
+    # The problem is convex, so the KKT conditions of the model run again show its minimum.
+    pause_annotation()
+    y, v = poisson(u := result.control, V), TestFunction(V)
+    cost, (mu,) = misfit(y - 1 - x0 * x1) + 1e-4 * u**2 * dx, result.constraint_multipliers
+    assert result.objective == pytest.approx(sign * assemble(cost), rel=1e-9)
+    load, mass = assemble(derivative(cost, y)), entries(assemble(v * dx))
+    load.dat.data[:] += mass * entries(mu)
+    w, p = TrialFunction(V), Function(V)
+    solve((0.1 * inner(grad(w), grad(v)) + w * v) * dx == load, p)
+    step = entries(assemble(derivative(cost, u) + p * v * dx)) / (2e-4 * mass)
+    assert entries(u) == pytest.approx(np.clip(entries(u) - step, -1, 2.5), abs=1e-4)
+    assert entries(y).max() <= 0.9 + 1e-8 and entries(mu).min() >= 0
+    assert abs(entries(mu) * (entries(y) - 0.9)).max() <= 1e-8 * entries(mu).max()
 
 
 def test_bounds_and_a_limit_without_blocks_or_room_for_rows(capsys):

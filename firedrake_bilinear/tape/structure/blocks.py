@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from firedrake_bilinear.tape.replay.steps import (
 )
 from firedrake_bilinear.tape.replay.template_steps import TemplateStep
 from firedrake_bilinear.tape.replay.variables import Variable
+from firedrake_bilinear.tape.solve.failures import UNSUPPORTED
 
 from .condensation import Condensation
 
@@ -41,6 +43,7 @@ class Blocks(NamedTuple):
     The matrices are this rank's rows. ``observed`` has, for each entry of the observed quantities
     that this rank owns, its place in w. That is −1 for a number, and where no control reaches.
     ``curvature`` is the Hessian of the integrals that read w, such as a misfit, field by field.
+    It only speeds the solver up, so it has as many of them as the budget allows.
     """
 
     by_controls: Any
@@ -62,15 +65,14 @@ def tangent_system(
     steps += [copy for v, copy in copies.items() if v in controls]
     values = [v for step in steps for v in step.outputs]
     columns = _Columns(controls, values, comm)
-    parts, count = [], 0
+    parts, room = [], budget * comm.size / BYTES_PER_ENTRY
     for step in steps:
         rows, places, entries = map(np.concatenate, zip(*_equations(step, columns), strict=True))
         if step.output.is_scalar:
             gathered = comm.gather((rows, places, entries)) or [(rows[:0], places[:0], entries[:0])]
             rows, places, entries = map(np.concatenate, zip(*gathered, strict=True))
         parts.append((columns.start[step.output] + rows, places, entries))
-        count += comm.allreduce(len(entries))
-        if BYTES_PER_ENTRY * count > budget * comm.size:
+        if (room := room - comm.allreduce(len(entries))) < 0:
             raise Unrecognised("the blocks exceed the memory budget")
     if not parts:
         raise Unrecognised("no control reaches an observed field")
@@ -92,7 +94,12 @@ def tangent_system(
     condensation = Condensation(matrix, columns.controls, is_explicit, comm)
     matrix, renumbered = condensation.keeping(places[places >= 0])
     places[places >= 0] = renumbered[places[places >= 0]]
-    curvature = _on_fewer(_curvature(readers, columns, shape[0]), renumbered, matrix.shape[0], comm)
+    curvature = sparse.csr_array((shape[0], columns.total - columns.controls))
+    for term in _curvatures(readers, columns, curvature.shape):
+        if comm.allreduce((total := curvature + term).nnz) > room:
+            break
+        curvature = total
+    curvature = _on_fewer(curvature, renumbered, matrix.shape[0], comm)
     return Blocks(matrix[:, : columns.controls], matrix[:, columns.controls :], places, curvature)
 
 
@@ -137,23 +144,23 @@ def _copy(variable: Variable) -> Step:
     return SpliceStep([(variable, everything, everything)], Variable(layout=variable.layout))
 
 
-def _curvature(steps: Sequence[Step], columns: _Columns, size: int) -> Any:
+def _curvatures(steps: Sequence[Step], columns: _Columns, shape: tuple[int, int]) -> Iterator[Any]:
     """The weighted second derivatives of the integrals, by each field of w that they read."""
-    total = sparse.csr_array((size, columns.total - columns.controls))
     for step in steps:
         if not isinstance(step, TemplateStep) or not isinstance(step.template, FormTemplate):
             continue
         if not step.output.is_scalar or (weight := step.output.adjoint) is None:
             continue
         for i, source in enumerate(step.inputs):
-            is_field = source in columns.values and not source.is_scalar
-            if is_field and (form := step.template.hessian(i, i)) is not None:
-                step.template.load([variable.value for variable in step.inputs])
-                block = weight[0] * owned_rows(step.template.assembled(form)).tocoo()
-                rows = columns.start[source] + block.row
-                places = columns.of_global(source, block.col) - columns.controls
-                total += sparse.csr_array((block.data, (rows, places)), shape=total.shape)
-    return total
+            if source not in columns.values or source.is_scalar:
+                continue
+            with suppress(*UNSUPPORTED):
+                if (form := step.template.hessian(i, i)) is not None:
+                    step.template.load([variable.value for variable in step.inputs])
+                    block = weight[0] * owned_rows(step.template.assembled(form)).tocoo()
+                    rows = columns.start[source] + block.row
+                    places = columns.of_global(source, block.col) - columns.controls
+                    yield sparse.csr_array((block.data, (rows, places)), shape=shape)
 
 
 def _on_fewer(matrix: Any, renumbered: Any, size: int, comm: Any) -> Any:

@@ -21,6 +21,7 @@ class Rows:
         self._problem, self._memory = problem, problem.memory
         #: False once the tape's blocks have proved to be missing or of no use.
         self.has_blocks = PETSc.Sys.hasExternalPackage("mumps")
+        self._may_have_misfit = True
         self._saddle_points: list[SaddlePoint] = []
 
     def cover(self, kkt: KKTSystem, is_active: Mask, spent: int) -> None:
@@ -29,8 +30,8 @@ class Rows:
         if not limits.any(is_active & ~kkt.known):
             return
         count = limits.count(is_active & ~limits.is_number)
-        # The sparse matrix may also stand in for the preconditioner's directions.
-        border = count and count + len(kkt.base.correction[1])
+        # With a misfit, the sparse matrix also stands in for the preconditioner's directions.
+        border = count and count + self._may_have_misfit * len(kkt.base.correction[1])
         found = border > self.few_rows and self.has_blocks and self._saddle_point(kkt)
         if found and (count > self.few_rows or found.has_misfit):
             kkt.use(found)
@@ -51,6 +52,7 @@ class Rows:
         self._saddle_points.append(
             found := SaddlePoint(problem.objective, blocks, metric, self._memory)
         )
+        self._may_have_misfit = found.has_misfit
         y = limits.space.noise() * ~limits.is_number
         theirs = problem.objective.transposed(y)
         if not space.norm(found.transposed(y) - theirs) <= self.mismatch * space.norm(theirs):
