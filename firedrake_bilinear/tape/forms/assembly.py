@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import petsctools
 from firedrake import tsfc_interface
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from pyop2 import compilation, global_kernel
 from pyop2.caching import as_hexdigest
-from pyop2.global_kernel import compile_global_kernel
+from pyop2.configuration import configuration
+from pyop2.mpi import COMM_SELF
 
 from firedrake_bilinear.arrays import Array, is_real, read
 from firedrake_bilinear.tape.compilation import compiling
@@ -42,7 +46,7 @@ class Assembly:
         """Its last loop first, for another process may be at work on the same form."""
         assembler = self._assembler()
         for parloop in reversed(assembler.parloops(assembler.allocate())):
-            compile_global_kernel(parloop.global_kernel, parloop.comm)
+            _compiled(parloop)
 
     def _assembler(self) -> Any:
         return get_assembler(
@@ -89,7 +93,28 @@ def _bare(parloop: Any) -> Callable[[], Any]:
 
     PyOP2's care for halos takes as long as the loop itself takes on 10,000 triangles.
     """
-    loop = compile_global_kernel(parloop.global_kernel, parloop.comm)
+    loop = _compiled(parloop)
     # ``arglist`` holds bare addresses, so the closure keeps the parloop and its arrays alive.
     arguments = parloop.arglist
     return lambda: loop(0, parloop.iterset.size, *arguments)
+
+
+def _compiled(parloop: Any) -> Any:
+    """Its C function, through PyOP2's caches.
+
+    PyOP2's own loader starts the compiler twice for each kernel, cached or not, to ask its version.
+    """
+    kernel, comm = parloop.global_kernel, parloop.comm
+    if kernel.local_kernel.cpp:
+        return global_kernel.compile_global_kernel(kernel, comm)
+    family = compilation._compiler or _c_compiler()
+    compiler = family(kernel._cppargs, kernel._ldargs, debug=configuration["debug"])
+    code = global_kernel._generate_code_from_global_kernel(kernel, comm)
+    library = ctypes.CDLL(compilation.make_so(compiler, code, "c", comm))
+    compilation.add_profiling_events(library, kernel.local_kernel.events)
+    return ctypes.CFUNCTYPE(ctypes.c_int, *kernel.argtypes)((kernel.name, library))
+
+
+@cache
+def _c_compiler() -> Any:
+    return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], COMM_SELF)

@@ -26,6 +26,13 @@ _INEXACT = (
     ufl.classes.MinValue,
     ufl.classes.MaxValue,
 )
+#: These passes of the compiler take most of its analysis, and come after the degree is settled.
+_ESTIMATE_ONLY = {
+    "do_apply_geometry_lowering": False,
+    "do_apply_default_restrictions": False,
+    "do_apply_restrictions": False,
+    "do_replace_functions": False,
+}
 
 
 def pinned(form: Any, compiler: dict | None = None, even_if_exact: bool = False) -> Any:
@@ -103,7 +110,7 @@ def _estimates(form: Any) -> dict[Hashable, Any]:
     if vanishes(form):
         return {}
     degrees: dict[Hashable, Any] = {}
-    for data in compute_form_data(form).integral_data:
+    for data in compute_form_data(form, **_ESTIMATE_ONLY).integral_data:
         for integral in data.integrals:
             for subdomain in data.subdomain_id:
                 degree = integral.metadata()["estimated_polynomial_degree"]
