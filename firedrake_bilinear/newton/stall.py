@@ -82,6 +82,8 @@ class StallTest:
     ) -> str:
         """After ``step``, the last of many that have failed."""
         problem = self.problem
+        if collapse := problem.objective.functional.find_collapse():
+            return collapse
         if failure is not None:
             return (
                 f"the model fails at every trial point near the last control ({failure}). "

@@ -219,6 +219,14 @@ class EnsembleFunctional(AbstractReducedFunctional):
     def blocks(self, budget: float) -> None:
         """Each member's would be on a communicator of its own."""
 
+    def find_collapse(self) -> str | None:
+        if not self.moves_mesh:
+            return None
+        self.restore()
+        with self._team.apart():
+            own = self._local.find_collapse()
+        return self._team.first(own)
+
     def find_wrong_derivative(self) -> str | None:
         self.restore()
         self._adjoint_at = None

@@ -292,8 +292,19 @@ class FastFunctional(AbstractReducedFunctional):
             return tangent_system(controls, self._sweeps.active, observed, self.comm, budget)
         return None
 
+    def find_collapse(self) -> str | None:
+        """In words, if a cell of a moving mesh has nearly vanished at the accepted point."""
+        if not self.moves_mesh:
+            return None
+        self.restore()
+        with self._sweep("BilinearAudit"):
+            found = [step.collapse() for step in self._sweeps.walk() if isinstance(step, MeshStep)]
+        return next(filter(None, found), None)
+
     def find_wrong_derivative(self) -> str | None:
         """Test each kind of step at the accepted point, and name the first that is at fault."""
+        if collapse := self.find_collapse():
+            return collapse
         self.restore()
         with self._sweep("BilinearAudit"):
             self._workspace.accuracy, self._adjoint_at = Accuracy(), None
@@ -302,8 +313,6 @@ class FastFunctional(AbstractReducedFunctional):
             for step in self._sweeps.walk():
                 if isinstance(step, MeshStep):
                     positions.add(step.output)
-                    if collapse := step.collapse():
-                        return collapse
                 is_tight = step in tested and loosest_tolerance(step.block) <= LOOSE
                 if error := is_tight and step_error(step, self.comm, 0.0, positions):
                     return wrong_derivative(step.block, error)

@@ -103,3 +103,16 @@ def test_violations_within_the_tolerance_do_not_hold_a_shape_at_a_saddle():
     rf, _, _, limits = obstacle(6, stiffness=0.1)
     result = semismooth_newton(rf, constraints=[Constraint(*limit) for limit in limits])
     assert result.iterations <= 40 and result.objective < 25.3094
+
+
+@pytest.mark.parametrize("is_fast", [True, False])
+def test_a_shape_that_would_split_in_two_is_said_to_be_tangled(is_fast):
+    """The best shape is where the integrand is negative, which is two ovals."""
+    mesh = UnitDiskMesh(1)
+    control = Control(shift := Function(mesh.coordinates.function_space()))
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    x, y = SpatialCoordinate(mesh)
+    J = assemble((((x - 1) ** 2 + y**2) * ((x + 1) ** 2 + y**2) - 0.8) * dx)
+    parameters = {"max_iterations": 25, "fast_tape": is_fast}
+    with pytest.raises(NotConvergedError, match="a cell has shrunk to"):
+        semismooth_newton(ReducedFunctional(J, control), parameters=parameters)

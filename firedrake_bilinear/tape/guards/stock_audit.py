@@ -55,8 +55,8 @@ class StockAudit:
         for block in timeline.needed:
             if is_a(block, "Excess"):
                 raise InputError(
-                    "On the stock tape a limit cannot depend on a control. Compute the quantity "
-                    "less its limit with annotation on, and limit that by zero."
+                    "On the stock tape a limit cannot depend on a control or a parameter. Compute "
+                    "the quantity less its limit with annotation on, and limit that by zero."
                 )
             refuse_wrong_replay(block, timeline)
         nodes = [

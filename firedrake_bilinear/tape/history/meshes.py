@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_bilinear.arrays import Array, Layout, read, write
+from firedrake_bilinear.arrays import Array, read, write
 from firedrake_bilinear.errors import EvaluationError
 
 from .operands import is_a, meshes_of
@@ -106,13 +107,26 @@ class Orientation:
     A cell of a surface in space has no inside. One that is not affine is tested on a grid.
     """
 
+    #: The share of its size at which a cell is what holds a solve back.
+    collapsed = 1e-3
+
     def __init__(self, mesh: Any, at_rest: Array) -> None:
         self.mesh, self._at_rest = mesh, at_rest
         self._first: Any = None  # the determinants at rest
+        self._position = fd.Function(mesh.coordinates.function_space())
 
     def check(self, coordinates: Array) -> None:
         if not self.smallest_cell(coordinates) > 0:
             raise EvaluationError("the mesh is tangled: a cell has turned inside out")
+
+    def collapse(self, coordinates: Array) -> str | None:
+        """In words, if a cell is about to turn inside out."""
+        if (share := self.smallest_cell(coordinates)) > self.collapsed:
+            return None
+        return (
+            f"the mesh is tangled, or nearly: a cell has shrunk to {share:.0e} of its size. Add a "
+            "term to J that keeps the mesh good, or make a new mesh of the shape so far"
+        )
 
     def smallest_cell(self, coordinates: Array) -> float:
         """The least size of a cell over its size at rest. It is negative for one inside out."""
@@ -124,22 +138,28 @@ class Orientation:
         return self.mesh.comm.allreduce(shares.min(initial=np.inf), MPI.MIN)
 
     def _start(self, coordinates: Array) -> None:
-        mesh, X = self.mesh, fd.Function(self.mesh.coordinates.function_space())
-        is_affine = mesh.is_piecewise_linear_simplex_domain()
-        degree = 0 if is_affine else 2 * X.ufl_element().embedded_superdegree
-        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-        space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
-        # The product does not depend on where the mesh stands.
-        determinant = fd.det(fd.grad(X)) * fd.JacobianDeterminant(mesh)
-        self._position, self._interpolation = X, fd.interpolate(determinant, space)
         first = self._determinants(self._at_rest)
         # A model may mirror its whole mesh.
-        is_mirrored = Layout(space).sum(np.sign(first) * self._determinants(coordinates)) < 0
-        self._first = -first if is_mirrored else first
+        volume = self.mesh.comm.allreduce(np.sign(first) @ self._determinants(coordinates))
+        self._first = -first if volume < 0 else first
 
     def _determinants(self, coordinates: Array) -> Array:
-        write(self._position, coordinates)
-        return read(fd.assemble(self._interpolation))
+        X = write(self._position, coordinates)
+        if not self.mesh.is_piecewise_linear_simplex_domain():
+            return read(fd.assemble(self._on_a_grid))
+        # That needs no kernel, whose first use costs as much as a small shape's iterations.
+        points = X.dat.data_ro_with_halos.reshape(-1, self.mesh.geometric_dimension)
+        corners = points[X.cell_node_map().values]
+        return np.linalg.det(corners[:, 1:] - corners[:, :1])
+
+    @cached_property
+    def _on_a_grid(self) -> Any:
+        mesh, X = self.mesh, self._position
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        degree = 2 * X.ufl_element().embedded_superdegree
+        space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+        # The product does not depend on where the mesh stands.
+        return fd.interpolate(fd.det(fd.grad(X)) * fd.JacobianDeterminant(mesh), space)
 
 
 def move(positions: dict[Any, Array]) -> None:

@@ -209,6 +209,15 @@ class StockFunctional:
     def regulariser(self) -> Any:
         """The stock tape does not show one."""
 
+    def find_collapse(self) -> str | None:
+        """In words, if a cell of a moving mesh has nearly vanished at the accepted point."""
+        if not self.moves_mesh:
+            return None
+        self.restore()
+        self._return_to_point()
+        found = [o.collapse(self._positions[o.mesh]) for o in self._orientations]
+        return next(filter(None, found), None)
+
     def find_wrong_derivative(self) -> str | None:
         """Test the derivative at the accepted point, and say where it goes wrong."""
         if self._audit is None or self._accepted is None:
