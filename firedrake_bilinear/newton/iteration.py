@@ -24,12 +24,19 @@ class Globalisation(Protocol):
         """The next iterate, or ``None`` to ask for another step, or why there is none."""
 
 
+class Escape(NamedTuple):
+    """A tested step off a point that only seems a minimum, and the state to go on with."""
+
+    step: Step
+    state: State
+
+
 class Method(NamedTuple):
     problem: Problem
     subproblem: Subproblem
     globalisation: Globalisation
-    #: Whether the run ends at an iterate, given the point before it, or the step off a saddle.
-    stop: Callable[[Iterate, Point | None], Verdict | Step | None]
+    #: Whether the run ends at an iterate, given the point before it, or the way on from there.
+    stop: Callable[[Iterate, Point | None], Verdict | Escape | None]
     #: That of the first trust region, if the first step has one.
     radius: tuple[float, ...] | None = None
 
@@ -39,17 +46,19 @@ def iterates(method: Method, point: Point, state: State) -> Iterator[Iterate]:
     problem, subproblem, globalisation, stop, _ = method
     now, previous = Iterate(point, state), None
     while True:
-        # 1. Stop if the residual of the projection formula is small, unless this is a saddle.
+        # 1. Stop if the residual of the projection formula is small, unless J can still fall.
         ending = stop(now, previous)
         if isinstance(ending, Verdict):
             yield replace(now, verdict=ending)
             return
         yield now
 
-        point, state, actions = now.point, subproblem.linearise(now.point, now.state), 0
+        point, state, actions = now.point, (ending or now).state, 0
+        state = subproblem.linearise(point, state)
         outcome: Point | Verdict | None = None
         if ending:
-            outcome, state = globalisation.judge(point, ending, state)
+            outcome, state = globalisation.judge(point, ending.step, state)
+            actions += ending.step.actions
         while outcome is None:
             # 2. Minimise the model.
             step, state = subproblem.solve(point, state)

@@ -83,8 +83,6 @@ class RatioTest:
         self._set_accuracy(point)
         if step.status is Status.ESCAPE:
             evaluation = problem.evaluate(step.control)
-            if point.residual <= point.tolerance:  # what the run has learnt led to the saddle
-                state = replace(state, saddle_cost=point.cost, radius=None, noisy_trials=0)
             return problem.differentiate(evaluation, step.multipliers, point, state), state
         if step.status is Status.UNBOUNDED:
             return stall.reject(point, step, self._bounded(state, point, step))

@@ -64,7 +64,7 @@ class Status(Enum):
     INTERIOR = auto()  # a minimum of the model, or the budget of Hessian actions
     BOUNDARY = auto()  # the trust region's
     UNBOUNDED = auto()  # there is no positive curvature, no trust region, and so no step
-    ESCAPE = auto()  # it leaves a saddle, and has been tested
+    ESCAPE = auto()  # it leaves a point whose residual is small, and has been tested
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class MetricReview:
         if not self.revised and previous and point.dual and self._has_leapt(point, previous):
             self.measure_again()
         if not self.revised and point.residual <= point.tolerance:
-            slopes = SlopeTest(self._problem, self.outdated).hidden_slopes(point, previous)
+            slopes = SlopeTest(self._problem).hidden_slopes(point, previous)
             self.revised = next(filter(None, map(self._showing, slopes)), None)
         return self.revised is not None
 

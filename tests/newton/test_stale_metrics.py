@@ -5,6 +5,8 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from models import entries, number, square
+from scipy.linalg import null_space
+from scipy.optimize import lsq_linear
 
 from firedrake_bilinear import Constraint, semismooth_newton
 
@@ -115,3 +117,55 @@ def test_the_rounding_of_a_multiplier_is_no_hidden_slope():
         return (1 - x[0]) ** 2, [Constraint(10 * (x[1] - x[0] ** 2), 0, 0)]
 
     assert semismooth_newton(model, start=[-1.2, 1.0]).control == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    ("weight", "limit"), [(1e5, "none"), (1e7, "none"), (1e7, "bounds"), (1e5, "sum")]
+)
+def test_a_stiff_penalty_on_differences_hides_no_straight_line(weight, limit):
+    """Along that, the curvature is the misfit's: down to 1e-10 of the penalty's."""
+    size, controls = 16, [AdjFloat(0.0) for _ in range(16)]
+    times = np.arange(size) / size
+    smoothing, data = np.tril(np.exp(times - times[:, None])) / size, 0.2 * np.sin(3 * times) ** 2
+    rows = np.vstack([0.3 * smoothing, np.sqrt(weight) * np.diff(np.eye(size), 2, axis=0)])
+    data = np.append(data, np.zeros(size - 2))
+    residuals = [
+        sum(a * u for a, u in zip(row, controls, strict=True) if a) for row in rows.tolist()
+    ]
+    J = sum((r - d) ** 2 for r, d in zip(residuals, data.tolist(), strict=True))
+    bound, constraints = 1.0 if limit == "bounds" else np.inf, []
+    expected = lsq_linear(rows, data, (-bound, bound), method="bvls", tol=1e-15).x
+    if limit == "sum":
+        constraints, basis = [Constraint(sum(controls), 0.0, 0.0)], null_space(np.ones((1, size)))
+        expected = basis @ np.linalg.lstsq(rows @ basis, data)[0]
+    rf = ReducedFunctional(J, list(map(Control, controls)))
+    result = semismooth_newton(rf, -bound, bound, constraints=constraints)
+    assert result.objective == pytest.approx(np.sum((rows @ expected - data) ** 2), rel=1e-7)
+    assert np.array(result.control, dtype=float) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_limited", [False, True])
+def test_a_fit_of_the_data_is_not_the_end_under_a_weak_regulariser(is_limited, weight=1e-12):
+    """Two steps fit the three means. As the weight vanishes, the smoothest such source is best."""
+    V, x0, x1 = square(6)
+    u, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    control, kernels, data = Control(u), [1 + 0 * x0, x0 * x1, x0**2], [0.3, 0.1, 0.12]
+    solve(smooth(w, v) == u * v * dx, y)
+    J = sum((assemble(k * y * dx) - d) ** 2 for k, d in zip(kernels, data, strict=True))
+    J += assemble(Constant(weight) * smooth(u, u))
+    constraints = [Constraint(assemble(x1 * y * dx), 0.2, 0.2)] * is_limited
+    result = semismooth_newton(ReducedFunctional(J, control), constraints=constraints)
+
+    pause_annotation()
+    kernels, data = kernels + [x1] * is_limited, data + [0.2] * is_limited
+    sources = []  # their products in H¹ with a source are its means
+    for kernel in kernels:
+        solve(smooth(w, v) == kernel * v * dx, y)
+        solve(smooth(w, v) == y * v * dx, source := Function(V))
+        sources.append(source)
+    gram = np.array([[assemble(smooth(a, b)) for b in sources] for a in sources])
+    gram += weight * np.diag(np.arange(len(data)) < 3)
+    assert result.objective == pytest.approx(
+        weight * np.dot(data, np.linalg.solve(gram, data)), rel=1e-6, abs=0
+    )

@@ -21,6 +21,8 @@ from firedrake_bilinear.controls.metric.obstacle import ObstacleProblem, Operato
 
 from .quasi_newton import Pair
 
+FLAT = 1e-10
+
 
 class Preconditioner(Operator, Protocol):
     """It stands in for H + ``regularisation`` P, and improves with each action of H."""
@@ -40,11 +42,12 @@ class ModelPoint:
 
 
 class QuadraticModel:
-    """⟨g, s⟩ + ½⟨s, (H + λP) s⟩ + γ‖u + s‖₁ − γ‖u‖₁ as a function of u + s, within ``box``."""
+    """⟨g, s⟩ + ½⟨s, (H + λP) s⟩ + γ‖u + s‖₁ − γ‖u‖₁ as a function of u + s, within ``box``.
+
+    Less curvature than the share ``flat`` of the metric's counts as none.
+    """
 
     max_iterations = 20
-    #: Less curvature than this share of the metric's counts as none.
-    flat = 1e-10
     #: CG that has left the bounds stops for new masks once its residual has fallen by this factor.
     reduction_outside = 0.1
 
@@ -55,9 +58,10 @@ class QuadraticModel:
         metric: Metric,
         box: Box,
         preconditioner: Preconditioner,
+        flat: float = FLAT,
     ) -> None:
         self._centre, self._hessian, self._metric, self._box = centre, hessian, metric, box
-        self._space, self._preconditioner = metric.space, preconditioner
+        self._space, self._preconditioner, self._flat = metric.space, preconditioner, flat
         self._pairs: list[Pair] = []
         self.actions = 0
         #: Whether all the curvature that was met is positive.
@@ -173,8 +177,8 @@ class QuadraticModel:
         image = self._metric.apply(v)
         action = action + self._preconditioner.regularisation * image
         curvature = self._space.dot(v, action) / (self._space.dot(v, image) or math.inf)
-        self.deficit = max(self.deficit, self.flat - curvature)
-        self.is_convex &= curvature > self.flat
+        self.deficit = max(self.deficit, self._flat - curvature)
+        self.is_convex &= curvature > self._flat
         return action
 
     def _lowest_between(self, start: ModelPoint, end: ModelPoint) -> ModelPoint:

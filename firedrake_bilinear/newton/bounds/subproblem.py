@@ -11,7 +11,7 @@ from firedrake_bilinear.newton.problem import ROUNDING, Problem, is_regularised,
 from firedrake_bilinear.newton.state import Point, State, Step
 from firedrake_bilinear.newton.trust_region import TrustRegion
 
-from .active_set import ModelPoint, QuadraticModel
+from .active_set import FLAT, ModelPoint, QuadraticModel
 from .quasi_newton import QuasiNewton
 
 
@@ -38,6 +38,8 @@ class BoundSubproblem:
     coupling: tuple[float, float] = (0.1, 100.0)
     #: Where H has less curvature than this share of the mass in the metric, that mass falls to it.
     too_heavy: float = 0.03
+    #: Less curvature than this share of the metric's counts as none.
+    flat: float = FLAT
 
     def linearise(self, point: Point, state: State) -> State:
         problem, preconditioner = self.problem, self.preconditioner(state)
@@ -71,7 +73,7 @@ class BoundSubproblem:
             return action
 
         centre = ModelPoint(u, point.gradient)
-        model = QuadraticModel(centre, hessian, metric, box, preconditioner)
+        model = QuadraticModel(centre, hessian, metric, box, preconditioner, self.flat)
         budget = self.many_actions if state.is_model_accurate else self.few_actions
         objective.functional.set_accuracy(
             gauss_newton=bool(state.is_far) and is_regularised(problem)

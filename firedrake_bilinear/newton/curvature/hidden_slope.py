@@ -21,41 +21,33 @@ class HiddenSlope(NamedTuple):
     tikhonov: float  # the ν with which the residual would show that
 
 
+class _Descent(NamedTuple):
+    """A gradient step that is as long as each field."""
+
+    step: Array
+    gains: Array  # to first order, for each field
+    harmless: float  # the largest gain that says nothing
+    terms: float  # how far J's own slope goes
+
+
 @dataclass(frozen=True)
 class SlopeTest:
-    """The residual may understate a step by the factor ``leeway``."""
-
     problem: Problem
-    leeway: float
 
+    #: The residual may understate a step by this factor.
+    leeway: float = 100.0
     #: The share of J that a step must gain to be worth taking.
     resolved: float = 1e-11
 
     def hidden_slopes(self, point: Point, previous: Point | None) -> Iterator[HiddenSlope]:
         """This takes one Hessian action, and one more for each field that is then in doubt."""
-        problem, u, is_inactive = self.problem, point.control, point.sets.inactive
-        space, objective = problem.space, problem.objective
-        slope = (point.gradient + point.sets.slope) * is_inactive
-        sizes = np.maximum(space.max_by_field(abs(u)), point.sizes)
-        sizes = space.spread_fields(np.where(sizes > 0, sizes, 1.0))
-        precision = self.leeway * point.tolerance / space.norm(sizes)
+        space, objective = self.problem.space, self.problem.objective
+        precision = self._precision(point)
         is_trusted = previous and self._bears_out_metric(point, previous)
-        negligible = (precision if is_trusted else self.resolved) * abs(point.cost)
-        if not space.dot(abs(slope), sizes) > negligible:
+        if not (descent := self._descent(point, precision if is_trusted else self.resolved)):
             return
-
-        step = problem.metric.solve(slope, is_inactive)
-        largest = space.spread_fields(space.max_by_field(abs(step)))
-        step = step / np.where(largest > 0, largest, 1.0) * sizes
-        d = objective.box.nearest(u - step, point.sets) - u
-        gains = -space.sum_by_field(space.mass * slope * d)
-        # Bounds and constraints may take up a slope of J, which the rest is then small beside.
-        terms = self._terms(u, sizes)
-        # Where J has no slope at all, the multipliers still carry the rounding of the control.
-        rounding = ROUNDING * space.dot(u, problem.residual_metric.nu * u) if point.dual else 0.0
-        is_open = gains > max(negligible, precision * terms, rounding)
-        if not is_open.any():
-            return
+        d, gains, harmless, terms = descent
+        is_open = gains > harmless
 
         def curvatures(v: Array) -> Array:
             return abs(space.sum_by_field(space.mass * v * objective.hessian(v)))
@@ -74,6 +66,40 @@ class SlopeTest:
             if is_hidden(gains[i], curvature):
                 nu = max(curvature, gains[i], terms) / space.dot(own, own)
                 yield HiddenSlope(int(i), own, gains[i] / curvature if curvature else math.inf, nu)
+
+    def harmless_share(self, point: Point) -> float:
+        """The share of the slope with which no step as long as the control could lower J much."""
+        descent = self._descent(point, self._precision(point))
+        return descent.harmless / descent.gains.max() if descent else 1.0
+
+    def _descent(self, point: Point, share: float) -> _Descent | None:
+        """Unless it would gain no more than this ``share`` of J."""
+        problem, u, is_inactive = self.problem, point.control, point.sets.inactive
+        space, sizes = problem.space, self._sizes(point)
+        slope = (point.gradient + point.sets.slope) * is_inactive
+        if not space.dot(abs(slope), sizes) > (negligible := share * abs(point.cost)):
+            return None
+
+        step = problem.metric.solve(slope, is_inactive)
+        largest = space.spread_fields(space.max_by_field(abs(step)))
+        step = step / np.where(largest > 0, largest, 1.0) * sizes
+        d = problem.objective.box.nearest(u - step, point.sets) - u
+        gains = -space.sum_by_field(space.mass * slope * d)
+        # Bounds and constraints may take up a slope of J, which the rest is then small beside.
+        terms = self._terms(u, sizes)
+        # Where J has no slope at all, the multipliers still carry the rounding of the control.
+        rounding = ROUNDING * space.dot(u, problem.residual_metric.nu * u) if point.dual else 0.0
+        harmless = max(negligible, self._precision(point) * terms, rounding)
+        return _Descent(d, gains, harmless, terms) if gains.max() > harmless else None
+
+    def _sizes(self, point: Point) -> Array:
+        space = self.problem.space
+        sizes = np.maximum(space.max_by_field(abs(point.control)), point.sizes)
+        return space.spread_fields(np.where(sizes > 0, sizes, 1.0))
+
+    def _precision(self, point: Point) -> float:
+        """The longest step that may be overlooked, relative to the control."""
+        return self.leeway * point.tolerance / self.problem.space.norm(self._sizes(point))
 
     def _terms(self, u: Array, sizes: Array) -> float:
         """How far J's slope goes over these ``sizes``, unless the whole model has since shrunk."""

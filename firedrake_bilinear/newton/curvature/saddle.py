@@ -6,7 +6,7 @@ Those never move a node that is at its bound with no multiplier, and never break
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -15,10 +15,12 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.errors import EvaluationError
+from firedrake_bilinear.newton.iteration import Escape
 from firedrake_bilinear.newton.problem import Problem
 from firedrake_bilinear.newton.state import Iterate, Point, Status, Step, Verdict
 from firedrake_bilinear.newton.tolerance import within_tolerance
 
+from .soft_step import SoftStepTest
 from .spectrum import smallest_eigenpair
 
 
@@ -46,9 +48,10 @@ def split_nodes(problem: Problem, point: Point) -> Nodes:
 
 @dataclass(frozen=True)
 class SecondOrderRule:
-    """The default stopping rule. At a saddle it gives the step that leaves it."""
+    """The default stopping rule. At a saddle or in a flat valley, it gives the step onwards."""
 
     problem: Problem
+    soft_steps: SoftStepTest
 
     #: In one search for negative curvature. Each search has fewer nodes than the last.
     max_actions: int = 20
@@ -62,13 +65,18 @@ class SecondOrderRule:
     #: The share of J by which one must lower it.
     resolved: float = 1e-11
 
-    def __call__(self, now: Iterate, previous: Point | None) -> Verdict | Step | None:
+    def __call__(self, now: Iterate, previous: Point | None) -> Verdict | Escape | None:
         problem, point, state = self.problem, now.point, now.state
         is_new = state.saddle_cost is None or point.cost < state.saddle_cost - problem.rounding(
             point, state
         )
-        is_due = point.residual <= point.tolerance and is_new
-        return (is_due and self._way_down(point)) or within_tolerance(now, previous)
+        if point.residual <= point.tolerance:
+            state = replace(state, radius=None, noisy_trials=0)  # these led to this point
+            if escape := self.soft_steps.escape(point, state):
+                return escape
+            if is_new and (step := self._way_down(point)):
+                return Escape(step, replace(state, saddle_cost=point.cost))
+        return within_tolerance(now, previous)
 
     def _way_down(self, point: Point) -> Step | None:
         problem, u = self.problem, point.control

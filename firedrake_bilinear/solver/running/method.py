@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import sys
+from dataclasses import replace
+
 from firedrake_bilinear.newton import paper
 from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
 from firedrake_bilinear.newton.curvature.saddle import SecondOrderRule
+from firedrake_bilinear.newton.curvature.soft_step import SoftStepTest
 from firedrake_bilinear.newton.iteration import Method
 from firedrake_bilinear.newton.objective import Objective
 from firedrake_bilinear.newton.problem import BoundedProblem
@@ -37,11 +41,12 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
             objective, metrics.steps, metrics.residual, tolerance, memory
         )
         region = TrustRegion(objective, has_move_limit=True, follows_curvature=not is_shape)
+        sqp = ConstrainedSubproblem(constrained, region, metrics.rank)
         return Method(
             constrained,
-            ConstrainedSubproblem(constrained, region, metrics.rank),
+            sqp,
             RatioTest(constrained, region, StallTest(constrained)),
-            SecondOrderRule(constrained),
+            SecondOrderRule(constrained, SoftStepTest(constrained, sqp, region)),
             region.at_start() if metrics.is_unregularised else None,
         )
     problem = BoundedProblem(objective, metrics.steps, metrics.residual, tolerance)
@@ -49,9 +54,11 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
         rule = paper.StoppingRule(problem.space)
         return Method(problem, paper.NewtonSystem(problem), paper.FullStep(problem), rule)
     region = TrustRegion(objective, metrics.is_unregularised, follows_curvature=not is_shape)
+    subproblem = BoundSubproblem(problem, region, metrics.rank)
+    in_a_valley = replace(subproblem, flat=sys.float_info.epsilon)
     return Method(
         problem,
-        BoundSubproblem(problem, region, metrics.rank),
+        subproblem,
         RatioTest(problem, region, StallTest(problem)),
-        SecondOrderRule(problem),
+        SecondOrderRule(problem, SoftStepTest(problem, in_a_valley, region)),
     )

@@ -15,8 +15,8 @@ from firedrake.petsc import PETSc
 from firedrake_bilinear.arrays import Array
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
-from firedrake_bilinear.newton.iteration import Method, iterates, relative_step
-from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Step, Verdict
+from firedrake_bilinear.newton.iteration import Escape, Method, iterates, relative_step
+from firedrake_bilinear.newton.state import Ending, Iterate, Point, State, Verdict
 from firedrake_bilinear.optimum.kkt import Optimum
 from firedrake_bilinear.solver.constraints import Constraints
 from firedrake_bilinear.solver.result import Record, Result, summarise
@@ -155,12 +155,17 @@ class Run:
             if count >= max_iterations:
                 self.is_at_max_iterations = iterate.verdict is None
                 break
-        return (
+        reached = (
             f"max_iterations ({max_iterations}) was reached at a residual of "
-            f"{self.latest.point.residual:.1e}. Raise it, or call solve() again to go on from here"
+            f"{self.latest.point.residual:.1e}"
         )
+        if self.is_at_max_iterations and (collapse := self.objective.functional.find_collapse()):
+            return f"{reached}, and {collapse}"
+        return f"{reached}. Raise it, or call solve() again to go on from here"
 
-    def _stop(self, budget: Budget, now: Iterate, previous: Point | None) -> Verdict | Step | None:
+    def _stop(
+        self, budget: Budget, now: Iterate, previous: Point | None
+    ) -> Verdict | Escape | None:
         """An iterate is not lost if the budget ends while it is tested."""
         with suppress(OutOfBudget):
             if not budget.ending:
