@@ -128,7 +128,7 @@ def chain():
     return ReducedFunctional(misfit**2 / (1 + misfit) + 0.1 * assemble(u**2 * dx), Control(u))
 
 
-def stokes(parameters=None):
+def stokes(parameters=None, keywords=("nullspace", "transpose_nullspace")):
     """A mixed system with a vector control; with ``parameters``, the pressure has a nullspace."""
     mesh = UnitSquareMesh(3, 3, comm=comm)
     x0, x1 = SpatialCoordinate(mesh)
@@ -145,9 +145,7 @@ def stokes(parameters=None):
             W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)]
         )
         bcs = [lid, DirichletBC(W.sub(0), 0, (1, 2, 3))]
-        solve(
-            F == 0, w, bcs, solver_parameters=parameters, nullspace=basis, transpose_nullspace=basis
-        )
+        solve(F == 0, w, bcs, solver_parameters=parameters, **dict.fromkeys(keywords, basis))
     velocity = w.subfunctions[0]
     J = assemble(((velocity[0] - x1 + 0.5) ** 2 + 1e-3 * inner(u, u)) / 2 * dx)
     return ReducedFunctional(J, Control(u))

@@ -246,6 +246,28 @@ def test_a_pure_neumann_problem(parameters, keywords):
     assert semismooth_newton(rf, -1, 1).iterations <= 5
 
 
+def test_a_nullspace_that_the_transpose_shares_need_not_be_given_twice():
+    """Without it, Krylov methods run to their limit on the rounding of a right-hand side."""
+    options = {
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-10,
+        "ksp_max_it": 300,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "lower",
+        "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"},
+        "fieldsplit_1": {"ksp_type": "preonly", "pc_type": "none"},
+    }
+    results, counts = [], []
+    for keywords in (["nullspace", "transpose_nullspace"], ["nullspace"]):
+        rf, event = models.stokes(options, keywords), PETSc.Log.Event("PCApply")
+        before = event.getPerfInfo()["count"]
+        results.append(semismooth_newton(rf, -5, 5))
+        counts.append(event.getPerfInfo()["count"] - before)
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-9)
+    assert counts[1] <= 1.2 * counts[0]
+
+
 def test_a_real_block_in_the_state():
     V, x0, _ = square()
     u, w = Function(V), Function(V * FunctionSpace(V.mesh(), "R", 0))

@@ -33,6 +33,7 @@ class DelegatedJacobian:
         self._solvers, self._is_shared = shared or LinearSolvers(linearisation), bool(shared)
         self._contraction: dict[bool, float] = {}  # of one pass, measured at this point
         self._is_symmetric: bool | None = None
+        self._is_two_sided: bool | None = None
         self.point: tuple[Array, ...] | None = None
         self._diagonal: Array | None = None  # of an operator that is no more
         self._may_be_diagonal = True
@@ -48,7 +49,8 @@ class DelegatedJacobian:
     def move_to(self, point: tuple[Array, ...]) -> None:
         if same_point(point, self.point):
             return
-        self.point, self._contraction, self._is_symmetric = point, {}, None
+        self.point, self._contraction = point, {}
+        self._is_symmetric = self._is_two_sided = None
         if self._may_be_diagonal:
             self._linearisation.load(point)
             self._diagonal = self._linearisation.diagonal(self._linearisation.apply)
@@ -102,8 +104,22 @@ class DelegatedJacobian:
 
     def _run(self, rhs: Array, start: Array, transpose: bool) -> Array:
         assert self.point is not None
-        is_symmetric, work = bool(self._is_symmetric), self._workspace.work
-        return self._solvers.run(self.point, rhs, start, transpose, is_symmetric, work)
+        is_two_sided, work = self._has_two_sided_nullspace(transpose), self._workspace.work
+        return self._solvers.run(self.point, rhs, start, transpose, is_two_sided, work)
+
+    def _has_two_sided_nullspace(self, transpose: bool) -> bool:
+        """Whether the one that the user gave serves for the other, which few users give.
+
+        Without it, the rounding in a right-hand side can keep a Krylov method from converging.
+        """
+        assert self.point is not None
+        given = self._linearisation.options.nullspaces
+        if given["transpose_nullspace"] is not None:
+            return given["nullspace"] is None and transpose and bool(self._is_symmetric)
+        if self._is_two_sided is None and given["nullspace"] is not None:
+            self._linearisation.load(self.point)
+            self._is_two_sided = self._linearisation.shares_nullspace()
+        return bool(self._is_two_sided)
 
     def _needs_own_solver(self) -> bool:
         """Whether the transpose differs from the operator, in itself or in its options."""

@@ -16,6 +16,9 @@ from .workspace import Work, same_point
 
 #: What rounding leaves of a right-hand side of unit size.
 ROUNDING = 1e-15
+#: A pass that refines may face nothing but rounding. It gets this multiple of the most iterations
+#: that any pass has needed.
+PATIENCE = 5
 
 
 class LinearSolvers:
@@ -25,9 +28,9 @@ class LinearSolvers:
         self._linearisation = linearisation
         self._rhs = fd.Cofunction(linearisation.space.dual())
         self._solution = fd.Function(linearisation.space)
-        self._solvers: dict[bool, Any] = {}
-        self._points: dict[bool, tuple[Array, ...]] = {}
-        self._needs_lu = False
+        self._solvers: dict[tuple[bool, bool], Any] = {}
+        self._points: dict[tuple[bool, bool], tuple[Array, ...]] = {}
+        self._needs_lu, self._most_iterations = False, 0
 
     def run(
         self,
@@ -35,26 +38,31 @@ class LinearSolvers:
         rhs: Array,
         start: Array,
         transpose: bool,
-        is_symmetric: bool,
+        is_two_sided: bool,
         work: Work,
     ) -> Array:
         """One pass from ``start``. It raises Firedrake's ``ConvergenceError``."""
         self._linearisation.load(point)
-        if transpose not in self._solvers:
-            self._solvers[transpose] = self._build(transpose, is_symmetric)
-        solver = self._solvers[transpose]
-        if not same_point(point, self._points.get(transpose)):
-            self._points[transpose] = point
+        if (kind := (transpose, is_two_sided)) not in self._solvers:
+            self._solvers[kind] = self._build(*kind)
+        solver = self._solvers[kind]
+        if not same_point(point, self._points.get(kind)):
+            self._points[kind] = point
             solver.invalidate_jacobian()
             work.factorisations += is_direct(solver.parameters)
         write(self._rhs, rhs)
         write(self._solution, start)
+        ksp = solver.snes.ksp
+        allowed = ksp.max_it
+        if self._most_iterations and self._linearisation.layout.norm(start):
+            ksp.max_it = min(allowed, PATIENCE * self._most_iterations)
         try:
             solver.solve()
         except fd.ConvergenceError:
-            del self._points[transpose]
-            self._solvers.pop(transpose).snes.destroy()  # its preconditioner stays failed
+            del self._points[kind]
+            self._solvers.pop(kind).snes.destroy()  # its preconditioner stays failed
             raise
+        ksp.max_it, self._most_iterations = allowed, max(self._most_iterations, ksp.its)
         return read(self._solution)
 
     def turn_to_lu(self) -> bool:
@@ -70,18 +78,18 @@ class LinearSolvers:
             solver.snes.destroy()
         self._solvers, self._points = {}, {}
 
-    def _build(self, transpose: bool, is_symmetric: bool) -> Any:
+    def _build(self, transpose: bool, is_two_sided: bool) -> Any:
         linearisation, options = self._linearisation, self._linearisation.options
         form, preconditioner = linearisation.form, linearisation.preconditioner
         parameters, nullspaces = options.parameters, dict(options.nullspaces)
+        left, right = nullspaces["transpose_nullspace"], nullspaces["nullspace"]
+        if is_two_sided:
+            left = right = left if right is None else right
         if transpose:
             form = fd.adjoint(form)
             preconditioner = None if preconditioner is None else fd.adjoint(preconditioner)
-            parameters = options.adjoint_parameters
-            left, right = nullspaces["transpose_nullspace"], nullspaces["nullspace"]
-            if is_symmetric:
-                left, right = (right if left is None else left), (left if right is None else right)
-            nullspaces.update(nullspace=left, transpose_nullspace=right)
+            parameters, left, right = options.adjoint_parameters, right, left
+        nullspaces.update(nullspace=right, transpose_nullspace=left)
         problem = fd.LinearVariationalProblem(
             form,
             self._rhs,

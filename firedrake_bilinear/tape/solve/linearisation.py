@@ -12,7 +12,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
 
-from firedrake_bilinear.arrays import Array, Layout, read
+from firedrake_bilinear.arrays import Array, Layout, read, write
 from firedrake_bilinear.errors import Unrecognised
 from firedrake_bilinear.tape.forms.assembly import Assembly
 from firedrake_bilinear.tape.forms.slot import Slot
@@ -106,6 +106,17 @@ class Linearisation:
                     vector -= sum(self.layout.sum(vector * b) * b for b in basis)
                     basis.append(vector / self.layout.norm(vector))
         return basis
+
+    def shares_nullspace(self) -> bool:
+        """Whether the transpose has the user's nullspace too, at the loaded point."""
+
+        def size(x: Array) -> float:
+            image = write(fd.Function(self.space), self.apply(x, transpose=True))
+            for bc in self.homogeneous_bcs:
+                bc.zero(image)
+            return self.layout.norm(read(image))
+
+        return all(size(b) <= 1e-12 * size(b * self.probe) for b in self.nullspace)
 
     def null_part(self, x: Array | None) -> Array | None:
         parts = [self.layout.sum(x * b) * b for b in self.nullspace] if x is not None else []
