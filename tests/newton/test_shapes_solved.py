@@ -116,3 +116,18 @@ def test_a_shape_that_would_split_in_two_is_said_to_be_tangled(is_fast):
     parameters = {"max_iterations": 25, "fast_tape": is_fast}
     with pytest.raises(NotConvergedError, match="a cell has shrunk to"):
         semismooth_newton(ReducedFunctional(J, control), parameters=parameters)
+
+
+def test_a_start_with_a_flat_cell_does_not_pass_for_a_minimum():
+    """That cell is so stiff that any slope gives a small residual."""
+    mesh = UnitSquareMesh(2, 2)
+    shift = Function(mesh.coordinates.function_space())
+    is_middle = np.all(mesh.coordinates.dat.data_ro == 0.5, axis=1)
+    shift.dat.data[is_middle, 0] = 0.5 - 1e-11
+    control, V = Control(shift), FunctionSpace(mesh, "P", 1)
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+    solve((inner(grad(w), grad(v)) + w * v) * dx == SpatialCoordinate(mesh)[0] * v * dx, y)
+    rf = ReducedFunctional(assemble((y - 0.3) ** 2 * dx), control)
+    with pytest.raises(NotConvergedError, match="a cell has shrunk to"):
+        semismooth_newton(rf)

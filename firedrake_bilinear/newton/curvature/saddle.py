@@ -17,7 +17,7 @@ from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.errors import EvaluationError
 from firedrake_bilinear.newton.iteration import Escape
 from firedrake_bilinear.newton.problem import Problem
-from firedrake_bilinear.newton.state import Iterate, Point, Status, Step, Verdict
+from firedrake_bilinear.newton.state import Ending, Iterate, Point, Status, Step, Verdict
 from firedrake_bilinear.newton.tolerance import within_tolerance
 
 from .soft_step import SoftStepTest
@@ -64,6 +64,8 @@ class SecondOrderRule:
     lengths: tuple[float, ...] = (0.1, 1e-3, 10, 1e-5, 1e3, 1e-7)
     #: The share of J by which one must lower it.
     resolved: float = 1e-11
+    #: The share of J that a steep slope gains in a step as long as the control.
+    steep: float = 1e-3
 
     def __call__(self, now: Iterate, previous: Point | None) -> Verdict | Escape | None:
         problem, point, state = self.problem, now.point, now.state
@@ -71,12 +73,21 @@ class SecondOrderRule:
             point, state
         )
         if point.residual <= point.tolerance:
+            if self._is_steep(now) and (collapse := problem.objective.functional.find_collapse()):
+                return Verdict(Ending.STALLED, collapse)
             state = replace(state, radius=None, noisy_trials=0)  # these led to this point
             if escape := self.soft_steps.escape(point, state):
                 return escape
             if is_new and (step := self._way_down(point)):
                 return Escape(step, replace(state, saddle_cost=point.cost))
         return within_tolerance(now, previous)
+
+    def _is_steep(self, now: Iterate) -> bool:
+        """A flat cell is so stiff that the residual is small whatever the slope."""
+        point, space = now.point, self.problem.space
+        slope = abs(point.gradient + point.sets.slope) * point.sets.inactive
+        change = max(abs(point.cost), now.state.first_cost - point.cost)
+        return space.dot(slope, space.spread_fields(point.sizes)) > self.steep * change
 
     def _way_down(self, point: Point) -> Step | None:
         problem, u = self.problem, point.control
