@@ -6,6 +6,8 @@ from firedrake import *
 from firedrake.adjoint import *
 from models import entries, solver_for
 
+from firedrake_bilinear import Constraint, semismooth_newton
+
 
 def diffusivity(unit=1.0, weight=1.0, length=1.0, source_unit=None, start=1.0):
     """With ``source_unit`` the source is a second control."""
@@ -51,3 +53,27 @@ def test_a_tolerance_in_the_controls_own_units_still_works():
     for unit in (1e-9, 1e9):
         solver = solver_for(diffusivity(unit), (0, 4 * unit), {"tolerance": 1e-8 * unit})
         assert np.abs(entries(solver.solve()) / unit - expected).max() < 1e-7
+
+
+def chip(length=1.0, units=(1.0, 1.0)):
+    """One constraint is linear. The other has no slope at the start."""
+    mesh = SquareMesh(10, 10, length)
+    V, (x0, x1), L = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh), Constant(length)
+    q, T, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    solve(L**2 * inner(grad(w), grad(v)) * dx == 30 * q * v * dx, T, DirichletBC(V, 0, (1, 3)))
+    J = assemble(((T - 8 * x0 * x1 / L**2) ** 2 + 1e-2 * q**2) / L**2 * dx)
+    power, heat = units[0] * assemble(q / L**2 * dx), units[1] * assemble(T**2 / L * ds(2))
+    limits = [
+        Constraint(power, 0.3 * units[0], 0.3 * units[0]),
+        Constraint(heat, None, 6 * units[1]),
+    ]
+    return semismooth_newton(ReducedFunctional(J, Control(q)), 0, 2, constraints=limits)
+
+
+@pytest.mark.parametrize(
+    "change", [{"length": 1e-2}, {"length": 1e-6}, {"units": (1e9, 1e-9)}, {"units": (1e-12, 1e9)}]
+)
+def test_the_units_of_constraints_and_of_their_domain_change_nothing(change):
+    expected, result = chip(), chip(**change)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert result.work.hessian_actions <= 2 * expected.work.hessian_actions

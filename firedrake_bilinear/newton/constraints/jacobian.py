@@ -26,13 +26,19 @@ class Jacobian:
         self.known = np.zeros(self.limits.space.size, dtype=bool)
 
     def at_latest_point(self) -> Jacobian:
-        """Itself, if one sweep shows that its rows have not changed."""
+        """Itself, if a sweep shows that its rows have not changed."""
         if len(self.rows) > 1:
-            weights = self.known * (2 + self.limits.space.noise())
-            fresh, kept = self.lagrangian.transposed(weights), self.transposed(weights)
-            if self.space.norm(fresh - kept) <= self.same_rows * self.space.norm(fresh):
+            # Each row counts alike, whatever its units. Those that were zero have none.
+            lengths = self.space.comm.allreduce(abs(self.rows) @ self.space.mass)
+            scales = 1 / np.where(lengths > 0, lengths, np.inf)
+            if self._is_unchanged(scales) and self._is_unchanged(1.0 * (lengths == 0)):
                 return self
         return Jacobian(self.lagrangian)
+
+    def _is_unchanged(self, scales: Array) -> bool:
+        weights = self.scattered(slice(None), scales) * (2 + self.limits.space.noise())
+        fresh, kept = self.lagrangian.transposed(weights), self.transposed(weights)
+        return self.space.norm(fresh - kept) <= self.same_rows * self.space.norm(fresh)
 
     def fetch(self, entries: Mask, capacity: float = np.inf) -> None:
         """To stay within ``capacity``, the rows of all other entries may be dropped."""

@@ -50,6 +50,8 @@ class Steering:
     #: Once the constraints outweigh J by this factor, a larger π would give the same step.
     dominance = 100.0
     max_raises = 8
+    #: π falls halfway to what is needed, or further, to this multiple of their geometric mean.
+    far_above = 16.0
 
     def __init__(
         self,
@@ -106,7 +108,10 @@ class Steering:
             self.margin * limits.norms(y), self.least_share * self._scales.balancing
         )
         old = np.array(state.merit_penalties)
-        kept = np.where(old > state.penalty_damping * needed, (needed + old) / 2, old)
+        # A wild multiplier may have left π so large that the constraints' rounding drowns J.
+        lower = np.minimum((needed + old) / 2, self.far_above * np.sqrt(needed * old))
+        lower = np.where(needed > 0, lower, old / 2)
+        kept = np.where(old > state.penalty_damping * needed, lower, old)
         penalties = np.where(self.elastic > 0, self.elastic, np.maximum(needed, kept))
         decrease = float(penalties @ (limits.norms(self._dual.violations) - self._violations()))
         if 0 < decrease < self.margin * change and not self.elastic.any():

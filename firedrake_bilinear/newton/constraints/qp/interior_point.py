@@ -53,6 +53,10 @@ class InteriorPoint:
         self._bounds = np.where(self._has, bounds, 0.0)
         # The curvature that each variable meets.
         self._stiffness = np.concatenate([qp.kkt.nu, qp.kkt.nu, qp.kkt.softening / qp.schur])
+        # Of each variable's product on the central path. So a number weighs as much as a whole
+        # field, whatever the size of the domain.
+        nodes, rows = (s.spread_fields(1 / s.volumes) for s in (self._space, self._limits.space))
+        self._shares = np.concatenate([nodes, nodes, rows])
         self._ranges = bounds
         self._start(qp.at.multipliers)
 
@@ -98,11 +102,11 @@ class InteriorPoint:
         energies = abs(prices * steps)
         own = residual**2 * self._parts(self._stiffness)[2] + largest**2 / qp.penalty.weights
         energies[len(energies) - len(own) :] += own
-        gap = self._sum(energies) / self._sum(np.ones_like(energies)) or np.finfo(float).tiny ** 0.5
-        gap = max(gap, least_gap)
-        reach = np.minimum(np.sqrt(gap / self._stiffness), (bounds[1] - bounds[0]) / 2)
+        gap = self._sum(energies) / self._sum(self._shares) or np.finfo(float).tiny ** 0.5
+        products = max(gap, least_gap) * self._shares
+        reach = np.minimum(np.sqrt(products / self._stiffness), (bounds[1] - bounds[0]) / 2)
         self._slacks = np.where(self._has, np.maximum(self._distances(), reach), 1.0)
-        self._duals = self._has * gap / self._slacks
+        self._duals = self._has * products / self._slacks
         self._lift()
 
     def _lift(self) -> None:
@@ -112,7 +116,7 @@ class InteriorPoint:
         self._slacks = np.maximum(self._slacks, abs(self._slacks + newton.slacks))
         self._duals = np.maximum(self._duals, abs(self._duals + newton.duals))
         # No product may be far below the others.
-        least = self.steady * self._mean(self._slacks * self._duals)
+        least = self.steady * self._mean(self._slacks * self._duals) * self._shares
         self._duals = self._has * np.maximum(self._duals, least / self._slacks)
 
     def _step(self) -> float:
@@ -124,7 +128,8 @@ class InteriorPoint:
         reached = self._mean((slacks + length * affine.slacks) * (duals + length * affine.duals))
         if not gap > 0:
             return 0.0
-        step = self._direction(gap * (reached / gap) ** 3 - length * affine.slacks * affine.duals)
+        centre = gap * (reached / gap) ** 3 * self._shares
+        step = self._direction(centre - length * affine.slacks * affine.duals)
         if not np.isfinite(self._sum(step.v)):
             return 0.0
         length = min(self.to_boundary * self._room(step), 1.0)
@@ -195,7 +200,8 @@ class InteriorPoint:
         )
 
     def _mean(self, sides: Array) -> float:
-        return self._sum(sides.sum(axis=0)) / (self._sum(self._has.sum(axis=0)) or 1.0)
+        whole = self._sum(self._has.sum(axis=0) * self._shares)
+        return self._sum(sides.sum(axis=0)) / (whole or 1.0)
 
     def _count(self, sides: Array) -> float:
         p, q, t = self._parts(sides.any(axis=0))
