@@ -276,3 +276,42 @@ def test_a_breakdown_of_the_linear_algebra_keeps_the_result(monkeypatch):
     with pytest.raises(NotConvergedError, match="linear algebra of a step broke down") as caught:
         semismooth_newton(example(nu=1e-4), -1.9, 100, callback=sabotage)
     assert caught.value.result.iterations == 1
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("n", "start", "kind"), [(8, 0.0, "difference"), (48, 1.0, "form"), (8, 1.0, "limit")]
+)
+def test_a_constraint_that_the_model_keeps_by_itself_changes_nothing(n, start, kind):
+    """The equation conserves the mean. The first constraint is real, and as small as rounding."""
+    V, x0, x1 = square(n)
+    pause_annotation()
+
+    def model(u, kind):
+        y, w, v = Function(V), TrialFunction(V), TestFunction(V)
+        solve((0.1 * inner(grad(w), grad(v)) + w * v) * dx == u * v * dx, y)
+        J, given, kept = (assemble(f * dx) for f in ((y - x0 - x1**2) ** 2 + 1e-3 * u**2, u, y))
+        limits = [Constraint(1e-14 * (assemble(x0 * u * dx) - 0.3), upper=0)]
+        if kind == "limit":
+            limits.append(Constraint(given, kept, kept))
+        elif kind:
+            limits.append(
+                Constraint(assemble((u - y) * dx) if kind == "form" else given - kept, 0, 0)
+            )
+        return J, limits
+
+    expected, result = (
+        semismooth_newton(partial(model, kind=k), 0, 2, start=Function(V).assign(start))
+        for k in (None, kind)
+    )
+    assert result.verified and result.objective == pytest.approx(expected.objective, rel=1e-7)
+    assert assemble(x0 * result.control * dx) == pytest.approx(0.3)
+    assert result.constraint_multipliers[1] == 0 and result.iterations <= expected.iterations + 1
+
+
+def test_a_first_step_that_overshoots_by_far_is_no_stall():
+    """The constraint has almost no slope at the start. The least u that meets it is (0, ±1)."""
+    u = [AdjFloat(1e-9), AdjFloat(1e-9)]
+    rf = ReducedFunctional(u[0] ** 2 + u[1] ** 2, list(map(Control, u)))
+    result = semismooth_newton(rf, constraints=Constraint(u[0] ** 2 / 2 + u[1] ** 2, lower=1))
+    assert result.objective == pytest.approx(1)

@@ -33,6 +33,9 @@ class Lagrangian(Objective):
         super().__init__(functional, space, box, sign)
         self.limits, self._external = limits, list(external)
         self.values = self.multipliers = np.zeros(limits.space.size)
+        #: Not zero for those that the model keeps by itself. They have no derivative, and count as
+        #: met within this distance.
+        self.noise = np.zeros(limits.space.size)
         self._holders = limits.space.functions(self.values)
         self._taped = len(self._holders) - sum(c.size for c in external)
         self._end_of_taped = limits.space.entries_of(self._taped - 1).stop if self._taped else 0
@@ -49,6 +52,8 @@ class Lagrangian(Objective):
         self.values = self.limits.space.read([*self.functional.observed(), *numbers])
         if self.limits.any(~np.isfinite(self.values)):
             raise EvaluationError("a constraint is not finite")
+        nearest = self.limits.nearest(self.values)
+        self.values = np.where(abs(self.values - nearest) < self.noise, nearest, self.values)
         return value
 
     def gradient(self) -> Array:
@@ -82,7 +87,7 @@ class Lagrangian(Objective):
         action, slopes = np.split(
             self._difference(direction, self.difference_step), [self.space.size]
         )
-        slopes = np.where(self.limits.is_number, 0.0, slopes)
+        slopes = np.where(self.limits.is_number | (self.noise > 0), 0.0, slopes)
         if penalties is not None:
             action = action + self.transposed(penalties * slopes)
         return action, slopes
@@ -116,7 +121,7 @@ class Lagrangian(Objective):
 
         def respond(tangents: list[Any]) -> list[Any]:
             slopes[: self._end_of_taped] = limits.space.read(tangents)
-            slopes[limits.is_number] = 0
+            slopes[limits.is_number | (self.noise > 0)] = 0
             return self._split(penalties * slopes)[0]  # type: ignore[operator]
 
         if not (self._is_weighed or self.hessian_fault):
@@ -133,7 +138,7 @@ class Lagrangian(Objective):
 
     def _split(self, multipliers: Array) -> tuple[list[Any], Array]:
         """The weights for the tape, which differentiates J with its own sign, and the others."""
-        space = self.limits.space
+        space, multipliers = self.limits.space, multipliers * (self.noise == 0)
         weights = space.write(self.sign * space.mass * multipliers, self._holders)
         return weights[: self._taped], self.sign * np.array(weights[self._taped :], dtype=float)
 

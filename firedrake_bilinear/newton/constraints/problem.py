@@ -16,6 +16,7 @@ from firedrake_bilinear.newton.problem import BoundedProblem
 from firedrake_bilinear.newton.state import Dual, Evaluation, Linearisation, Point, State, Step
 from firedrake_bilinear.newton.tolerance import Tolerance
 
+from .identities import Identities
 from .jacobian import Jacobian
 from .lagrangian import Lagrangian
 
@@ -48,7 +49,7 @@ class ConstrainedProblem:
         self.metric, self.residual_metric = metric, residual_metric
         self._bounded = BoundedProblem(objective, metric, residual_metric, tolerance)
         size = self.limits.comm.allreduce(self.space.size, MPI.MAX)
-        self.memory, self._tolerance = memory, tolerance
+        self.memory, self._tolerance, self._identities = memory, tolerance, Identities(objective)
         #: The dense rows that fit, besides those of the numbers.
         self.capacity = int(memory * 2**20 / (8 * self.vectors_per_row * size))
 
@@ -56,8 +57,7 @@ class ConstrainedProblem:
         return self.limits.count(entries & ~self.limits.is_number) <= self.capacity
 
     def start(self, state: State) -> Point:
-        point = replace(self._bounded.start(state), constraints=self.objective.values)
-        return self._with_dual(point, self._linearised(point, Jacobian(self.objective)))
+        return self._without_noise(self._at_centre(state), state)
 
     def evaluate(self, u: Array) -> Evaluation:
         return Evaluation(u, self.objective.cost(u), self.objective.values)
@@ -83,7 +83,7 @@ class ConstrainedProblem:
         jacobian = trial.dual.linearisation.jacobian.at_latest_point()
         point = self._with_dual(point, self._linearised(point, jacobian))
         self.objective.accept(point.gradient)
-        return point
+        return self._without_noise(point, state)
 
     def penalty(self, at: Evaluation, state: State) -> float:
         return float(
@@ -161,6 +161,18 @@ class ConstrainedProblem:
         limits = self.limits
         push = schur[limits.group] * multipliers
         return np.clip(-push, values - limits.upper, values - limits.lower)
+
+    def _at_centre(self, state: State) -> Point:
+        point = replace(self._bounded.start(state), constraints=self.objective.values)
+        return self._with_dual(point, self._linearised(point, Jacobian(self.objective)))
+
+    def _without_noise(self, point: Point, state: State) -> Point:
+        """The accepted ``point``, measured again if a constraint may be an identity."""
+        if not self._identities.review(point):
+            return point
+        objective = self.objective
+        objective.start_at(point.control, objective.multipliers * (objective.noise == 0))
+        return self._at_centre(state)
 
     def _is_binding(self, point: Point) -> Mask:
         assert point.dual

@@ -68,6 +68,7 @@ class Probes:
         self.has_right_slope, self._curvature, self._distance = True, 0.0, 1.0
         #: Whether the model has constraints to compare.
         self.has_constraints = True
+        self._noise = objective.noise if isinstance(objective, Lagrangian) else np.zeros(0)
         space, width = taped.space, self._box.upper - self._box.lower
         size = space.magnitude(np.maximum(abs(objective.centre), abs(start)), width)
         gradient = objective.gradient_of_cost()
@@ -166,7 +167,7 @@ class Probes:
         space = constraints.space
         values = np.array([r.table[0] for r in self.readings if r.table is not None])
         sizes = abs(values).max(axis=0) + np.ptp(values, axis=0) / self._distance
-        allowed = error * space.max_by_field(sizes) + VANISHED
+        allowed = space.max_by_field(error * sizes + self._noise) + VANISHED
         if noise and noise.table is not None and not space.any(noise.table.shape != gaps.shape):
             allowed += MARGIN * space.max_by_field(noise.table.max(axis=0))
         own = error * np.where(np.isfinite(tape.table), abs(tape.table), 0.0)
