@@ -92,8 +92,13 @@ def nodal_mass(space: Any, measure: Any) -> tuple[Array, float]:
     return lumped * (diagonal > 0), volume
 
 
+def parts_of(measure: Any) -> list[Any]:
+    """Those of a sum of measures. ``None`` is the whole mesh."""
+    return [fd.dx] if measure is None else list(getattr(measure, "_measures", [measure]))
+
+
 def _integrate(integrand: Any, space: Any, measure: Any, **options: Any) -> Array:
-    parts = [fd.dx] if measure is None else getattr(measure, "_measures", [measure])
+    parts = parts_of(measure)
     is_inner = [part.integral_type().startswith("interior_facet") for part in parts]
     form: Any = sum(
         (fd.avg(integrand) if inner else integrand)

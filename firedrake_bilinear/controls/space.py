@@ -22,7 +22,7 @@ from firedrake_bilinear.arrays import FIELDS, Array, Mask, compact, is_real, own
 from firedrake_bilinear.errors import InputError
 from firedrake_bilinear.ranks import Team
 
-from .elements import nodal_mass, phases
+from .elements import nodal_mass, parts_of, phases
 
 #: The number that stands for no limit, as it does in IPOPT.
 NO_LIMIT = 1e20
@@ -105,6 +105,11 @@ class ControlSpace:
         #: The nodes that the measures reach. The others have no mass and never move.
         self.support = self.mass > 0
         self.volume = float(self.volumes.sum())
+        #: For each control, whether its measure has no cells.
+        self.is_on_facets = [
+            all(part.integral_type() != "cell" for part in parts_of(measure))
+            for measure in measures
+        ]
 
     def _share_with_members(self) -> None:
         """Each member repeats the iteration, so all must measure alike. Numbers need no mesh."""

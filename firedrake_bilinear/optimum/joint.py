@@ -33,7 +33,8 @@ def check_quantity(rf: Any, quantity: Any, name: str) -> None:
     if not is_computed_on(rf, quantity):
         raise InputError(
             f"{name} must be a number on the functional's tape: what assemble() returned, or "
-            "arithmetic on that, with annotation on. A plain float has no derivative."
+            "arithmetic on that, with annotation on. A plain float has no derivative, and a "
+            "Function in R needs assemble() too."
         )
 
 

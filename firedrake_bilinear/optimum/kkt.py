@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +59,12 @@ class Optimum:
             assert self._constraints
             self._constraints.give_up_blocks()
             return self.solve(b, rtol)
+
+    def has_dependent_constraints(self) -> bool:
+        """Among the held ones and the active bounds. The multipliers are then not unique."""
+        with suppress(OptimisationError, Unfactorisable):
+            return bool(self._constraints and self._constraints.are_dependent())
+        return False
 
     def release(self) -> None:
         if constraints := vars(self).get("_constraints"):
@@ -134,6 +141,8 @@ class _HeldConstraints:
     compliance = 1e-11
     #: Rounds that undo the compliance.
     refinements = 4
+    #: They leave this share of a change that dependent rows cannot make.
+    defect = 0.01
 
     def __init__(self, problem: ConstrainedProblem, optimum: Optimum) -> None:
         assert optimum.point.dual
@@ -161,6 +170,14 @@ class _HeldConstraints:
             if system.space.norm(dx) <= 1e-10 * system.space.norm(x):
                 break
         return x, y
+
+    def are_dependent(self) -> bool:
+        """Whether no step can change them in just any way."""
+        limits, units = self._problem.limits, np.sqrt(self._schur) * self._optimum.held
+        self.factorise()
+        h = units * limits.space.noise()
+        defect = h - self._system.applied(self.solve(np.zeros(self._problem.space.size), h)[0])
+        return limits.any(self._optimum.held & (abs(defect) > self.defect * units))
 
     def transposed(self, y: Array) -> Array:
         return self._system.transposed(y)

@@ -19,7 +19,7 @@ from petsctools import OptionsManager
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from firedrake_bilinear.arrays import Array
+from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.errors import OptimisationError
 from firedrake_bilinear.matrices import on_the_diagonal, owned_rows, petsc_matrix, solve_rows
 from firedrake_bilinear.tape import UNSUPPORTED
@@ -37,8 +37,8 @@ def choose_prior(optimum: Optimum) -> Prior:
         raise OptimisationError("The posterior needs MUMPS, which this PETSc was built without.")
     space, metric, objective = optimum.space, optimum.problem.metric, optimum.problem.objective
     regulariser = objective.functional.regulariser()
-    if regulariser and regulariser.is_doubtful and (certain := regulariser.certain()).has_matrix:
-        regulariser = certain
+    if regulariser and (narrower := regulariser.prior()).has_matrix:
+        regulariser = narrower
     if regulariser and regulariser.has_matrix:
         entries = [space.entries_of(control) for control in range(len(space.spaces))]
         with suppress(_Unfit, *UNSUPPORTED):
@@ -46,13 +46,30 @@ def choose_prior(optimum: Optimum) -> Prior:
             system = regulariser.system(entries, space.size, space.size + regulariser.inner_size)
             W, T = map(space.widened, system)
             diagonal = _diagonal(near, space.comm)
-            return Prior(optimum, objective.sign * W, T, diagonal, regulariser.orders())
+            nodes = optimum.nodes & ~_unseen(optimum, diagonal)
+            return Prior(optimum, nodes, objective.sign * W, T, diagonal, regulariser.orders())
     if (rows := metric.matrix()) is None:
         rows = _diagonal_matrix(metric.nu * space.mass, space.comm)
     try:
-        return Prior(optimum, rows, 0 * rows, _diagonal(rows, space.comm), None)
+        return Prior(optimum, optimum.nodes, rows, 0 * rows, _diagonal(rows, space.comm), None)
     except _Unfit as error:
         raise OptimisationError(NOT_DEFINITE) from error
+
+
+def _unseen(optimum: Optimum, diagonal: Array) -> Mask:
+    """The nodes of a regularised field that neither R nor H reaches.
+
+    Such are those off a boundary, if J has the control's derivative along it.
+    """
+    space = optimum.space
+
+    def is_rounding(v: Array) -> Mask:
+        return abs(v) < 1e-13 * space.spread_fields(space.max_by_field(abs(v)))
+
+    if not space.any(nodes := optimum.nodes & is_rounding(diagonal)):
+        return nodes
+    action = optimum.problem.objective.hessian(optimum.nodes * (2 + space.noise()))
+    return nodes & is_rounding(space.mass * action)
 
 
 class Prior:
@@ -68,9 +85,15 @@ class Prior:
     batch = 32
 
     def __init__(
-        self, optimum: Optimum, W: Any, T: Any, diagonal: Array, orders: list[int] | None
+        self,
+        optimum: Optimum,
+        nodes: Mask,
+        W: Any,
+        T: Any,
+        diagonal: Array,
+        orders: list[int] | None,
     ) -> None:
-        self.space, self.nodes, self.orders = optimum.space, optimum.nodes, orders
+        self.space, self.nodes, self.orders = optimum.space, nodes, orders
         space, self._size, self._comm = optimum.space, W.shape[0], optimum.space.comm
         self._work = optimum.problem.objective.functional.work
         inner = np.zeros(self._size - space.size)

@@ -57,7 +57,7 @@ def minimize(
     def call_back(result: Result) -> None:
         if result.iterations and callback:
             solver.taped.functional.publish()  # such callbacks read the iterate from the tape
-            _call_as_scipy(callback, rf, result)
+            _call_as_scipy(callback, rf, result, takes_state=method == "trust-constr")
 
     solver = SemismoothNewtonSolver(
         _scaled(problem, scale), parameters, callback=call_back if callback else None
@@ -126,17 +126,20 @@ def _parameters(tol: Any, options: Any, others: Mapping[str, Any]) -> dict[str, 
     return parameters
 
 
-def _call_as_scipy(callback: Callable[..., Any], rf: Any, result: Result) -> None:
-    """SciPy chooses what to pass by the name of the argument."""
+def _call_as_scipy(
+    callback: Callable[..., Any], rf: Any, result: Result, takes_state: bool
+) -> None:
+    """SciPy chooses what to pass by the name of the argument, and by the method."""
     with stop_annotating():
         x = ReducedFunctionalNumPy(rf).obj_to_array(result.control)
     try:
         names = set(inspect.signature(callback).parameters)
     except ValueError:  # some built-in functions have no signature
         names = set()
+    state = OptimizeResult(x=x, fun=result.objective, nit=result.iterations)
     if names == {"intermediate_result"}:
-        callback(
-            intermediate_result=OptimizeResult(x=x, fun=result.objective, nit=result.iterations)
-        )
+        callback(intermediate_result=state)
+    elif takes_state:
+        callback(x, state)
     else:
         callback(x)

@@ -88,16 +88,28 @@ class AtOptimum(AbstractReducedFunctional):
                 derivative = path.run.objective.sign * joint.by_parameters()
             else:
                 by_z, by_p = joint.of_quantity()
-        if is_degenerate(path.run.method.problem, path.run.latest.point):
-            warn(
-                "The optimum is degenerate: it reaches a bound or a limit with no multiplier. So "
-                "its derivatives may hold on one side only."
-            )
+        self._warn_of_a_kink()
         if self._is_of_cost:
             return derivative
         if self._adjoint[0] is not path.run:
             self._adjoint = path.run, path.response(by_z, self.accurate)
         return self._completed(by_p, self._adjoint[1])
+
+    def _warn_of_a_kink(self) -> None:
+        path = self._path
+        problem, point = path.run.method.problem, path.run.latest.point
+        if is_degenerate(problem, point):
+            warn(
+                "The optimum is degenerate: it reaches a bound or a limit with no multiplier. So "
+                "its derivatives may hold on one side only."
+            )
+        elif path.space.team.any(bool(problem.held(point).any())):
+            with path.optimum() as optimum:
+                if optimum.has_dependent_constraints():
+                    warn(
+                        "The optimum is degenerate: its active bounds and limits depend on each "
+                        "other. So its derivatives hold only for changes that keep them consistent."
+                    )
 
     def _tangent(self, dp: Array, rtol: float) -> tuple[Array, Array]:
         """z′ dp and L_pp dp."""

@@ -125,15 +125,23 @@ def _direction(point: PathPoint) -> float:
     return math.atan2(-abs(point.regulariser_slope), abs(point.misfit_slope))
 
 
+def _speed(point: PathPoint) -> float:
+    return math.hypot(point.misfit_slope, point.regulariser_slope)
+
+
 def _is_smothered(points: list[PathPoint]) -> bool:
-    """At large weights the control no longer follows the data, and R falls as 1/w² or faster."""
-    last = points[-1]
-    return not last.regulariser > 0 or (last.regulariser_slope < -1.8 and last.misfit_slope < 0.1)
+    """At large weights the control no longer follows the data, and R falls as 1/w² or faster.
+
+    If R has a floor, as a smoothed norm has, the curve comes to rest instead.
+    """
+    last, before = points[-1], points[max(len(points) - 2, 0)]
+    is_still = DECADE * _speed(last) < STILL and _speed(last) < _speed(before) / 2
+    is_falling = last.regulariser_slope < -1.8 and last.misfit_slope < 0.1
+    return not last.regulariser > 0 or is_falling or is_still
 
 
 def _is_unregularised(points: list[PathPoint]) -> bool:
     """At small ones the curve comes to rest, or the data are met to rounding."""
     first = points[0]
-    speed = math.hypot(first.misfit_slope, first.regulariser_slope)
-    is_still = first.regulariser > 0 and DECADE * speed < STILL
+    is_still = first.regulariser > 0 and DECADE * _speed(first) < STILL
     return is_still or first.misfit < 1e-12 * points[-1].misfit

@@ -42,6 +42,7 @@ class Posterior:
         self.eigenvalues = self._laplace.eigenvalues
         self.mean = self._controls(optimum.point.control, "")
         self._warn_of_held(optimum)
+        self._warn_of_unseen(optimum)
         self._warn_of_roughness()
         if self._laplace.error > tolerance:
             warn(
@@ -114,15 +115,22 @@ class Posterior:
     def _warn_of_held(self, optimum: Optimum) -> None:
         space, team = optimum.space, self._taped.team
         at_bounds = int(space.sum(optimum.problem.metric.free & ~optimum.nodes))
-        counts = {"nodes at a bound or at zero": at_bounds}
+        counts = {"active nodes, at a bound or at zero": at_bounds}
         if optimum.point.dual:
             limits = optimum.point.dual.linearisation.jacobian.limits
-            counts["limits"] = limits.count(optimum.held & (limits.lower < limits.upper))
+            counts["active limits"] = limits.count(optimum.held & (limits.lower < limits.upper))
         if team.any(any(counts.values())):
             held = " and ".join(f"{count} {name}" for name, count in counts.items() if count)
             warn(
-                f"The result has active {held}. The posterior takes them to stay active, so "
+                f"The result has {held}. The posterior takes them to stay active, so "
                 "they get no variance, and that of their neighbours is too small."
+            )
+
+    def _warn_of_unseen(self, optimum: Optimum) -> None:
+        if count := int(optimum.space.sum(optimum.nodes & ~self._laplace.prior.nodes)):
+            warn(
+                f"J's Hessian does not reach {count} nodes, so they get no variance. If the "
+                "control acts on a part of its mesh only, give that as the solver's measure."
             )
 
     def _warn_of_roughness(self) -> None:
@@ -133,6 +141,7 @@ class Posterior:
         for field in space.fields:
             order, mesh = orders[field.control] if orders else 0, field.space.mesh()
             dimension = 0 if is_real(field.space) else mesh.topological_dimension
+            dimension -= bool(dimension) and space.is_on_facets[field.control]
             if dimension and order <= dimension:
                 return warn(
                     f"The prior of control {field.control} has {order} derivatives in its "

@@ -280,6 +280,9 @@ class _Regulariser:
     def certain(self) -> _Regulariser:
         return _Regulariser(self._own.certain(), self._team)
 
+    def prior(self) -> _Regulariser:
+        return _Regulariser(self._own.prior(), self._team)
+
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
         with self._team.apart():
             rows = self._own.matrix(entries, size)

@@ -78,7 +78,7 @@ class SecondOrderRule:
             state = replace(state, radius=None, noisy_trials=0)  # these led to this point
             if escape := self.soft_steps.escape(point, state):
                 return escape
-            if is_new and (step := self._way_down(point)):
+            if is_new and (step := self._way_down(point, is_untried=not state.actions)):
                 return Escape(step, replace(state, saddle_cost=point.cost))
         return within_tolerance(now, previous)
 
@@ -89,12 +89,13 @@ class SecondOrderRule:
         change = max(abs(point.cost), now.state.first_cost - point.cost)
         return space.dot(slope, space.spread_fields(point.sizes)) > self.steep * change
 
-    def _way_down(self, point: Point) -> Step | None:
+    def _way_down(self, point: Point, is_untried: bool) -> Step | None:
+        """``is_untried`` says that no step has shown any curvature, as at a stationary start."""
         problem, u = self.problem, point.control
         space, box = problem.space, problem.objective.box
         inactive, degenerate, threshold = split_nodes(problem, point)
         is_degenerate = space.any(degenerate) or problem.has_degenerate_constraints(point)
-        if not (is_degenerate or self._is_worth_a_glance(point, inactive)):
+        if not (is_degenerate or is_untried or self._is_worth_a_glance(point, inactive)):
             return None
         nodes, nu = inactive | degenerate, problem.residual_metric.nu
         actions = self.max_actions if is_degenerate else self.glance

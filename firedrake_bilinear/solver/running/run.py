@@ -161,7 +161,7 @@ class Run:
         )
         if self.is_at_max_iterations and (collapse := self.objective.functional.find_collapse()):
             return f"{reached}, and {collapse}"
-        return f"{reached}. Raise it, or call solve() again to go on from here"
+        return f"{reached}. Raise it, or solve again to go on from here"
 
     def _stop(
         self, budget: Budget, now: Iterate, previous: Point | None

@@ -167,7 +167,9 @@ class Probes:
         space = constraints.space
         values = np.array([r.table[0] for r in self.readings if r.table is not None])
         sizes = abs(values).max(axis=0) + np.ptp(values, axis=0) / self._distance
-        allowed = space.max_by_field(error * sizes + self._noise) + VANISHED
+        allowed = error * space.max_by_field(sizes) + VANISHED
+        if not space.any(self._noise.shape != sizes.shape):  # a new tape may have others
+            allowed += space.max_by_field(self._noise)
         if noise and noise.table is not None and not space.any(noise.table.shape != gaps.shape):
             allowed += MARGIN * space.max_by_field(noise.table.max(axis=0))
         own = error * np.where(np.isfinite(tape.table), abs(tape.table), 0.0)

@@ -70,11 +70,12 @@ class Regulariser:
         steps: Sequence[Step],
         sweep: Callable[[str], Any],
         with_doubtful: bool = True,
+        with_readings: bool = True,
     ) -> None:
         self._controls, self._steps, self._sweep = controls, steps, sweep
         self._ways = {control: _Way() for control in controls if _is_plain_field(control)}
         self._terms: list[_Term] = []
-        self._with_doubtful = with_doubtful
+        self._with_doubtful, self._with_readings = with_doubtful, with_readings
         self._positions = {step.output for step in steps if isinstance(step, MeshStep)}
         self.exists = self.is_doubtful = False
         links = [step for step in steps if self._follow(step)]
@@ -97,6 +98,10 @@ class Regulariser:
     def certain(self) -> Regulariser:
         """Without the doubtful terms."""
         return Regulariser(self._controls, self._steps, self._sweep, with_doubtful=False)
+
+    def prior(self) -> Regulariser:
+        """Also without the terms at points, which are readings of a control."""
+        return Regulariser(self._controls, self._steps, self._sweep, False, with_readings=False)
 
     def matrix(self, entries: Sequence[slice], size: int) -> Any:
         """The rows that this rank owns, as a SciPy matrix, at the point of the latest derivative.
@@ -204,7 +209,8 @@ class Regulariser:
     ) -> None:
         way, hessian = self._ways[step.inputs[i]], step.template.hessian
         forms = {j: form for j in positions if (form := hessian(i, j))}
-        if not (forms or way.is_curved):
+        is_reading = step.template.expression.ufl_domains()[0].topological_dimension == 0
+        if not (forms or way.is_curved) or (is_reading and not self._with_readings):
             return
         is_doubtful = any(hessian(i, k) for k in others) or any(
             self._ways[step.inputs[j]].is_doubtful for j in (i, *forms)
