@@ -46,6 +46,10 @@ class Box:
         slope = self.l1_weight * np.sign(shrunk) if self.l1_weight.any() else self.l1_weight
         return Sets(inactive, self.project(shrunk), slope)
 
+    def are_free(self, x: Array) -> Mask:
+        """The nodes that are at no bound, and at no kink of the L¹ cost."""
+        return (self.lower < x) & (x < self.upper) & ((x != 0) | (self.l1_weight == 0))
+
     def binding(self, x: Array, gradient: Array) -> Sets:
         """The masks at ``x``: a node is active if it rests where no move would lower the cost."""
         weight = self.l1_weight

@@ -12,7 +12,7 @@ from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.controls.space import ControlSpace
 
 from .objective import Objective
-from .state import Evaluation, Point, State, Step
+from .state import Evaluation, Point, State
 from .tolerance import Tolerance
 
 #: The relative error of a computed J.
@@ -47,9 +47,6 @@ class Problem(Protocol):
 
     def penalty(self, at: Evaluation, state: State) -> float:
         """What the merit function adds to the cost."""
-
-    def corrected(self, point: Point, trial: Evaluation, step: Step) -> tuple[Array, float] | None:
-        """The trial with the active constraints' curvature taken back, and its likely cost."""
 
     def rounding(self, point: Point, state: State) -> float:
         """A change in the merit function that means nothing."""
@@ -110,9 +107,6 @@ class BoundedProblem:
 
     def penalty(self, at: Evaluation, state: State) -> float:
         return 0.0
-
-    def corrected(self, point: Point, trial: Evaluation, step: Step) -> None:
-        return None
 
     def rounding(self, point: Point, state: State) -> float:
         return ROUNDING * abs(point.cost)

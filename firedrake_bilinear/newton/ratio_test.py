@@ -7,6 +7,7 @@ regularisation λ, and on the radius of the trust region.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ class RatioTest:
     problem: Problem
     region: TrustRegion
     stall: StallTest
+    #: The trial with the active constraints' curvature taken back, if that may meet a goal.
+    correct: Callable[[Point, Evaluation, Step, float], Array | None] | None = None
 
     # Accepting a trial
 
@@ -151,11 +154,11 @@ class RatioTest:
         """Fletcher's, of second order, if only the constraints' curvature spoils the step."""
         problem, norm = self.problem, self.problem.space.norm
         goal = point.cost + problem.penalty(point, state) + self.successful * step.predicted
-        if at.cost + problem.penalty(at, state) <= goal:
+        if not self.correct or at.cost + problem.penalty(at, state) <= goal:
             return None
-        x, cost = problem.corrected(point, at, step) or (at.control, math.inf)
+        x = self.correct(point, at, step, goal)
         longest = self.longest_correction * norm(at.control - point.control)
-        return x if cost <= goal and 0 < norm(x - at.control) < longest else None
+        return x if x is not None and 0 < norm(x - at.control) < longest else None
 
     def _shortened(self, point: Point, step: Step, trial: Trial) -> Step:
         """To the minimum of a parabola through the failed ``trial``. That saves a new model."""

@@ -141,6 +141,7 @@ class _Choice:
         self.estimates = Estimates()
         self.pairs: list[Pair] = []
         self._is_flat = True
+        self._regulariser: Any = None
         #: A regulariser's, at the start.
         self._rows = cache(partial(_taped_rows, objective))
 
@@ -151,7 +152,7 @@ class _Choice:
             self.estimates = self._known if self._known.kind == "lowered" else Estimates("", nu)
             return DiagonalMetric(space, objective.box, self.estimates.tikhonov)
         regulariser = None if settings.algorithm == "paper" else objective.functional.regulariser()
-        regulariser = regulariser and self._borne_out(regulariser)
+        regulariser = self._regulariser = regulariser and self._borne_out(regulariser)
         has_fields = space.any(not all(is_real(field.space) for field in space.fields))
         has_floor = not regulariser or regulariser.exists or not has_fields
         is_lumpable = not space.any(not all(is_linear(field.space) for field in space.fields))
@@ -241,12 +242,23 @@ class _Choice:
 
     def _diagonal(self, kind: str) -> Metric:
         known = self._known
-        if known.kind != kind:
+        if known.kind != kind and not (known.kind == "unregularised" and self._is_switched_off()):
             tikhonov, spread, guessed, self._is_flat = estimate_tikhonov(self._objective)
+            if spread >= ILL_POSED and self._is_switched_off():
+                kind = "unregularised"
             spread = spread if kind == "unregularised" else 1.0
             known = Estimates(kind, tikhonov, spread, self.estimates.scales, list(guessed))
         self.estimates = known
         return DiagonalMetric(self._space, self._objective.box, known.tikhonov)
+
+    def _is_switched_off(self) -> bool:
+        """Whether J has a regulariser, but with a weight of zero."""
+        regulariser = self._regulariser
+        if not (regulariser and regulariser.has_matrix) or regulariser.varies:
+            return False
+        with suppress(*UNSUPPORTED):
+            return not self._space.any(self._rows(regulariser).count_nonzero() > 0)
+        return False
 
     def _assembled(self, kind: str, rows: Any, description: str, reassemble: Any = None) -> Metric:
         def build(sigma: list[float]) -> Metric:

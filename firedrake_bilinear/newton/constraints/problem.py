@@ -13,7 +13,7 @@ from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.controls.metric.base import Metric
 from firedrake_bilinear.newton.bounds.quasi_newton import orthonormalising
 from firedrake_bilinear.newton.problem import BoundedProblem
-from firedrake_bilinear.newton.state import Dual, Evaluation, Linearisation, Point, State, Step
+from firedrake_bilinear.newton.state import Dual, Evaluation, Linearisation, Point, State
 from firedrake_bilinear.newton.tolerance import Tolerance
 
 from .identities import Identities
@@ -90,15 +90,6 @@ class ConstrainedProblem:
             self.limits.norms(self.limits.violation(at.constraints)) @ state.merit_penalties
         )
 
-    def corrected(self, point: Point, trial: Evaluation, step: Step) -> tuple[Array, float] | None:
-        assert point.dual and step.multipliers is not None
-        limits, jacobian = self.limits, point.dual.linearisation.jacobian
-        change = trial.constraints - point.constraints
-        errors = (change - jacobian.applied(trial.control - point.control)) * jacobian.known
-        is_active = (step.multipliers != 0) | (limits.lower == limits.upper)
-        x = self.moved_by(point, trial.control, -errors, is_active)
-        return None if x is None else (x, trial.cost + limits.dot(step.multipliers, errors))
-
     def moved_by(self, point: Point, x: Array, changes: Array, entries: Mask) -> Array | None:
         """The control nearest to ``x`` that makes ``changes`` to the ``entries`` that have rows."""
         assert point.dual
@@ -107,9 +98,8 @@ class ConstrainedProblem:
         if not self.limits.any(entries & jacobian.known & is_felt):
             return None
         is_chosen = jacobian.gathered(entries.astype(float)) > 0
-        nodes = (box.lower < x) & (x < box.upper) & ((x != 0) | (box.l1_weight == 0))
         rows = jacobian.rows[is_chosen]
-        responses = self.metric.solve(rows, nodes)
+        responses = self.metric.solve(rows, box.are_free(x))
         mix = orthonormalising(space.products(rows, responses))
         wanted = jacobian.gathered(changes / self.limits.space.mass)[is_chosen]
         return box.project(x + (mix.T @ (mix @ wanted)) @ responses)

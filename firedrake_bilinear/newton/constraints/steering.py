@@ -26,6 +26,8 @@ class Steering:
     inner_share, tightest_inner = 0.1, 1e-6
     #: Its forcing term on a model that is not convex.
     rough = 0.1
+    #: So many Hessian actions make that the subproblem's own, for the preconditioner keeps them.
+    enough_actions = 50
     max_rounds, max_newton_steps = 25, 8
 
     # The penalty ρ, times the scale of the Schur complement
@@ -131,14 +133,14 @@ class Steering:
 
     def _hold(self, forcing: float) -> bool:
         """The method of multipliers. Return false if the constraints are out of reach."""
-        model, goal, previous = self._model, forcing * self._point.residual, math.inf
+        model, previous = self._model, math.inf
         for _ in range(self.max_rounds):
-            self._minimise(forcing, goal)
+            self._minimise(forcing)
             if model.is_unbounded:
                 break
             if self._is_out_of_reach():
                 return False
-            if self._is_feasible(goal):
+            if self._is_feasible(self._eased(forcing) * self._point.residual):
                 break
             if (left := self._residual()) > previous / 2 and self._penalty == self.largest_penalty:
                 return not self._is_far().any()
@@ -146,7 +148,15 @@ class Steering:
             self._penalty = min(self.growth * self._penalty, self.largest_penalty)
         return True
 
-    def _minimise(self, forcing: float, goal: float) -> None:
+    def _eased(self, forcing: float) -> float:
+        return max(forcing, self.rough) if self._is_spent() else forcing
+
+    def _is_spent(self) -> bool:
+        """Without rows it takes many actions to hold the constraints at all."""
+        without_rows = self._model.actions_without_rows - self._state.actions_without_rows
+        return self._model.actions - without_rows >= self.enough_actions
+
+    def _minimise(self, forcing: float) -> None:
         model, scales, group = self._model, self._scales, self._limits.group
         is_elastic = self.elastic[group] > 0
         # The quadratic that touches π ‖violation‖ at the iterate, and lies above it elsewhere.
@@ -165,14 +175,17 @@ class Steering:
                     is_elastic, elastic, held * model.kkt.softening / self._schur[group]
                 ),
             )
-            inner = max(self.inner_share * forcing, self.tightest_inner)
+            inner = max(self.inner_share * self._eased(forcing), self.tightest_inner)
             is_settled = model.newton_step(inner if model.is_definite else self.rough)
+            if model.is_unbounded:
+                return
             # Only the last round needs to be accurate, and none on a model that is not convex.
-            if model.is_unbounded or (
-                is_settled
-                and (
-                    not (model.is_definite and self._is_feasible(goal)) or self._is_stationary(goal)
-                )
+            goal, is_rough = (
+                forcing * self._point.residual,
+                self._is_spent() or not model.is_definite,
+            )
+            if is_settled and (
+                is_rough or not self._is_feasible(goal) or self._is_stationary(goal)
             ):
                 return
 

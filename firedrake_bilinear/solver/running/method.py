@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from firedrake_bilinear.newton import paper
 from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
+from firedrake_bilinear.newton.constraints.correction import Correction
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
@@ -45,7 +46,7 @@ def method_for(objective: Objective, metrics: Metrics, settings: Parameters) -> 
         return Method(
             constrained,
             sqp,
-            RatioTest(constrained, region, StallTest(constrained)),
+            RatioTest(constrained, region, StallTest(constrained), Correction(constrained)),
             SecondOrderRule(constrained, SoftStepTest(constrained, sqp, region)),
             region.at_start() if metrics.is_unregularised else None,
         )

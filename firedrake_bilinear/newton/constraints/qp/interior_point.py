@@ -37,8 +37,11 @@ class InteriorPoint:
     max_restarts, widening = 3, 1e4
     #: The active set is worth a try once a step changes no more than this share of it.
     steady = 0.02
-    #: The relative complementarity at which rounding has the last word.
-    smallest_gap = 1e-20
+    #: The relative complementarity at which rounding has the last word. It goes with the square of
+    #: the step, and the start may be as wide as the bounds.
+    smallest_gap = 1e-28
+    #: With less than this share of the first residuals left, a short step is no jam.
+    solved = 1e-10
 
     def __init__(self, qp: ConvexQP) -> None:
         self._qp, self._space, self._limits = qp, qp.kkt.space, qp.kkt.limits
@@ -75,7 +78,7 @@ class InteriorPoint:
             if not (length := self._step()):
                 break
             left *= 1 - length
-            is_jammed = length < self.jammed and left > self.smallest_gap**0.5
+            is_jammed = length < self.jammed and left > self.solved
             if is_jammed and restarts < self.max_restarts:
                 self._start(self._qp.penalty.multipliers(self._qp.at.slopes), self.widening * first)
                 first, left, restarts = self._mean(self._slacks * self._duals), 1.0, restarts + 1

@@ -32,7 +32,7 @@ class Rows:
         count = limits.count(is_active & ~limits.is_number)
         # With a misfit, the sparse matrix also stands in for the preconditioner's directions.
         border = count and count + self._may_have_misfit * len(kkt.base.correction[1])
-        found = border > self.few_rows and self.has_blocks and self._saddle_point(kkt)
+        found = border > self.few_rows and self.has_blocks and self.saddle_point()
         if found and (count > self.few_rows or found.has_misfit):
             kkt.use(found)
         elif count <= self.few_rows + spent and self._problem.has_room(is_active):
@@ -42,7 +42,8 @@ class Rows:
         while self._saddle_points:
             self._saddle_points.pop().release()
 
-    def _saddle_point(self, kkt: KKTSystem) -> SaddlePoint | None:
+    def saddle_point(self) -> SaddlePoint | None:
+        """At the latest point, until :meth:`release`."""
         problem, limits, space = self._problem, self._problem.limits, self._problem.space
         metric = problem.metric.matrix()
         blocks = metric is not None and problem.objective.blocks(self._memory * 2**20)

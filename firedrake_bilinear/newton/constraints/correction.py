@@ -1,0 +1,68 @@
+"""Fletcher's second-order correction: the least move that undoes the constraints' curvature."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from firedrake_bilinear.arrays import Array, Mask
+from firedrake_bilinear.newton.bounds.quasi_newton import QuasiNewton
+from firedrake_bilinear.newton.state import Evaluation, LowRank, Point, Step
+
+from .problem import ConstrainedProblem
+from .qp.kkt import KKTSystem
+from .qp.rows import Rows
+from .qp.saddle_point import Unfactorisable
+
+
+class Correction:
+    #: The share of the Schur complement that lets dependent rows be factorised.
+    compliance = 1e-10
+
+    def __init__(self, problem: ConstrainedProblem) -> None:
+        self._problem, self._rows = problem, Rows(problem)
+
+    def __call__(self, point: Point, trial: Evaluation, step: Step, goal: float) -> Array | None:
+        """The corrected ``trial``, if its cost is likely to be within ``goal``."""
+        assert point.dual and step.multipliers is not None
+        problem, limits, jacobian = (
+            self._problem,
+            self._problem.limits,
+            point.dual.linearisation.jacobian,
+        )
+        is_active = (step.multipliers != 0) | (limits.lower == limits.upper)
+        errors = (
+            trial.constraints - point.constraints - jacobian.applied(trial.control - point.control)
+        )
+        lacks_rows = self._rows.has_blocks and limits.any(is_active & ~jacobian.known)
+        # The step has put the active entries at their limits, unless it is elastic or shortened.
+        others = (trial.constraints - limits.nearest(trial.constraints)) * is_active * lacks_rows
+        errors = np.where(jacobian.known, errors, others)
+        if not trial.cost + limits.dot(step.multipliers, errors) <= goal:
+            return None
+        if lacks_rows:
+            return self._by_blocks(point, trial.control, -errors, is_active)
+        return problem.moved_by(point, trial.control, -errors, is_active)
+
+    def _by_blocks(self, point: Point, x: Array, changes: Array, entries: Mask) -> Array | None:
+        """As :meth:`ConstrainedProblem.moved_by`, for one factorisation of the blocks at ``x``."""
+        assert point.dual
+        problem, dual, box = self._problem, point.dual, self._problem.objective.box
+        if not problem.limits.any(
+            entries & (abs(changes) > problem.least_change * dual.tolerances)
+        ):
+            return None
+        metric, schur = problem.metric, dual.linearisation.schur[problem.limits.group]
+        plain = QuasiNewton(metric, 0, False, LowRank(), 0.0)
+        kkt = KKTSystem(metric, plain, dual.linearisation.jacobian)
+        try:
+            with suppress(Unfactorisable):
+                if saddle_point := self._rows.saddle_point():
+                    kkt.use(saddle_point)
+                    give = np.where(entries & (schur > 0), self.compliance * schur, np.inf)
+                    kkt.factorise(np.where(box.are_free(x), 0.0, np.inf), give)
+                    return box.project(x + kkt.solve(np.zeros_like(x), changes * entries)[0])
+        finally:
+            self._rows.release()
+        return None
