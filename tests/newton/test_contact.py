@@ -223,3 +223,36 @@ def test_a_band_that_is_out_of_reach_takes_few_factorisations():
     with pytest.raises(InfeasibleError) as caught:
         semismooth_newton(rf, 0, 4, constraints=constraints)
     assert caught.value.result.work.factorisations <= 1000
+
+
+def test_a_regulariser_with_the_weight_zero_is_none():
+    """Its tiny ν would ask for digits that the nodes outside the misfit's patch do not have."""
+    results = []
+    for weight in (None, Constant(0.0)):
+        V, x0, _ = square(8)
+        control = Control(u := Function(V))
+        y = poisson(u, V, DirichletBC(V, 0, "on_boundary"))
+        misfit = conditional(x0 > 0.5, 1, 0) * (y - 1) ** 2
+        J = assemble((misfit if weight is None else misfit + weight * u**2) * dx)
+        rf = ReducedFunctional(J, control)
+        results.append(semismooth_newton(rf, -2, 4, constraints=Constraint(y, upper=0.5)))
+    assert "no regulariser" in results[1].metric
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_curvature_of_many_active_nodes_is_corrected():
+    """The state of Burgers' equation must stay between zero and a falling ceiling."""
+    V = FunctionSpace(UnitIntervalMesh(30), "P", 1)
+    (x,), v, forces = SpatialCoordinate(V.mesh()), TestFunction(V), [Function(V) for _ in range(8)]
+    old, new = Function(V).interpolate(sin(pi * x)), Function(V)
+    controls, limits, J, mid = list(map(Control, forces)), [], 0, (old + new) / 2
+    for k, f in enumerate(forces):
+        F = ((new - old) / 0.07 + mid * mid.dx(0) - f) * v + 0.03 * mid.dx(0) * v.dx(0)
+        solve(F * dx == 0, new, DirichletBC(V, 0, "on_boundary"))
+        limits.append(Constraint(new, 0, 0.9 - 0.07 * k))
+        J += assemble(7e-6 * f**2 * dx)
+        old.assign(new)
+    rf = ReducedFunctional(J + assemble((new - sin(2 * pi * x)) ** 2 * dx), controls)
+    result = semismooth_newton(rf, -4, 4, constraints=limits)
+    assert result.converged and result.iterations <= 15

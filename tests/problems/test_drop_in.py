@@ -87,3 +87,9 @@ def test_options_without_a_meaning_get_one_warning():
 def test_bad_input_is_refused(keywords):
     with pytest.raises(InputError, match=next(iter(keywords))):
         minimize(fit(1.0)[0], **keywords)
+
+
+def test_the_callback_of_trust_constr_gets_a_state_too():
+    (rf, _), seen = fit(1.0), []
+    minimize(rf, "trust-constr", callback=lambda x, state: seen.append(state.fun))
+    assert seen[-1] == pytest.approx(0, abs=1e-15)

@@ -15,6 +15,7 @@ from firedrake_bilinear import (
     Constraint,
     InputError,
     NotConvergedError,
+    SemismoothNewtonSolver,
     semismooth_newton,
 )
 from scripts.benchmark.cases.inversions import wells
@@ -216,3 +217,23 @@ def test_bad_input_is_named():
     for value in ([1.0, 2.0], u.control, np.nan, "1"):
         with pytest.raises(InputError, match="parameter|Parameter"):
             AtOptimum(solver, p)(value)
+
+
+def test_an_optimum_that_turns_into_a_maximum_is_left():
+    V, *_ = square(4, "DG", 0)
+    a, p = Function(V).assign(1.0), number(V.mesh(), 1.0)
+    rf = ReducedFunctional(assemble((a**4 + p * a**2) * dx), Control(a))
+    optimum = AtOptimum(solver_of(rf), Control(p))
+    assert [optimum(1.0), optimum(-2.0)] == pytest.approx([0, -1], abs=1e-9)
+
+
+def test_limits_that_depend_on_each_other_give_a_warning():
+    """Each has a multiplier, but raising one of them alone changes nothing."""
+    V, *_ = square(4, "DG", 0)
+    u, limits = Function(V), [AdjFloat(0.5), AdjFloat(0.5)]
+    rf = ReducedFunctional(assemble((u - 1) ** 2 * dx), Control(u))
+    constraints = [Constraint(assemble(u * dx), upper=limit) for limit in limits]
+    solver = SemismoothNewtonSolver(MinimizationProblem(rf, constraints=constraints))
+    with pytest.warns(match="depend on each other"):
+        slopes = AtOptimum(solver, list(map(Control, limits))).derivative()
+    assert sum(slopes) == pytest.approx(-1)

@@ -246,3 +246,31 @@ def test_an_ensemble_has_the_posterior_of_all_its_data(is_shared):
         assert entries(posterior.variance()) == pytest.approx(own[member].diagonal(), rel=0.01)
         total = sum(g @ covariance @ g for g, covariance in zip(gradients, own, strict=True))
         assert posterior.variance(forecast) == pytest.approx(total, rel=1e-6)
+
+
+def test_readings_of_the_control_are_no_part_of_its_prior():
+    mesh = UnitIntervalMesh(10)
+    V = FunctionSpace(mesh, "P", 1)
+    sensors = FunctionSpace(VertexOnlyMesh(mesh, [[0.2], [0.7]]), "DG", 0)
+    m, w, v = Function(V), TrialFunction(V), TestFunction(V)
+    J = assemble((m.dx(0) ** 2 + m**2) / 2 * dx)
+    J += assemble(50 * (assemble(interpolate(m, sensors)) - 1) ** 2 * dx)
+    (solver := solver_of(ReducedFunctional(J, Control(m)))).solve()
+    pause_annotation()
+    is_read = np.isin(entries(mesh.coordinates).round(8), [0.2, 0.7])
+    expected = eigh(np.diag(100.0 * is_read), dense((w.dx(0) * v.dx(0) + w * v) * dx))[0]
+    assert solver.posterior().eigenvalues[:2] == pytest.approx(expected[:-3:-1])
+
+
+def test_a_boundary_control_may_have_a_prior_along_its_boundary():
+    V = FunctionSpace(UnitSquareMesh(5, 5), "P", 1)
+    m, w, v, x = Function(V), TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    J = assemble((100 * (m - x[1]) ** 2 + m**2 + m.dx(1) ** 2) / 2 * ds(2))
+    (solver := solver_of(ReducedFunctional(J, Control(m)))).solve()
+    pause_annotation()
+    with pytest.warns(UserWarning) as warned:
+        variance = entries(solver.posterior().variance())
+    assert "does not reach 30 nodes" in str(warned[0].message)
+    H = dense((101 * w * v + w.dx(1) * v.dx(1)) * ds(2))
+    on = H.diagonal() > 1e-10
+    assert variance[on] == pytest.approx(np.linalg.inv(H[on][:, on]).diagonal())

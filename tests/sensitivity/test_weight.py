@@ -153,3 +153,13 @@ def test_an_ensemble_sums_its_misfits(is_shared):
     own = entries(AtOptimum(solver, weight, misfit).derivative())[0]
     slope = own if is_shared else COMM_WORLD.allreduce(own)
     assert slope == pytest.approx((above - below) / (0.002 * w), rel=1e-4)
+
+
+def test_the_search_ends_where_the_curve_comes_to_rest():
+    """The regulariser has a floor, and the curve no corner."""
+    u, w = AdjFloat(1.0), AdjFloat(1.0)
+    misfit = (u - 1) ** 2
+    solver = solver_of(ReducedFunctional(misfit + w * (u**2 + 1), Control(u)))
+    with pytest.raises(WeightError, match="no corner") as raised:
+        choose_weight(solver, Control(w), misfit)
+    assert raised.value.path[-1].weight < 1e8
