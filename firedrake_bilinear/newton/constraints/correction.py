@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
@@ -26,17 +24,12 @@ class Correction:
     def __call__(self, point: Point, trial: Evaluation, step: Step, goal: float) -> Array | None:
         """The corrected ``trial``, if its cost is likely to be within ``goal``."""
         assert point.dual and step.multipliers is not None
-        problem, limits, jacobian = (
-            self._problem,
-            self._problem.limits,
-            point.dual.linearisation.jacobian,
-        )
+        problem, limits = self._problem, self._problem.limits
+        jacobian, s = point.dual.linearisation.jacobian, trial.control - point.control
         is_active = (step.multipliers != 0) | (limits.lower == limits.upper)
-        errors = (
-            trial.constraints - point.constraints - jacobian.applied(trial.control - point.control)
-        )
+        errors = trial.constraints - point.constraints - jacobian.applied(s)
         lacks_rows = self._rows.has_blocks and limits.any(is_active & ~jacobian.known)
-        # The step has put the active entries at their limits, unless it is elastic or shortened.
+        # The step has put the active entries at their limits, unless it is elastic.
         others = (trial.constraints - limits.nearest(trial.constraints)) * is_active * lacks_rows
         errors = np.where(jacobian.known, errors, others)
         if not trial.cost + limits.dot(step.multipliers, errors) <= goal:
@@ -49,20 +42,20 @@ class Correction:
         """As :meth:`ConstrainedProblem.moved_by`, for one factorisation of the blocks at ``x``."""
         assert point.dual
         problem, dual, box = self._problem, point.dual, self._problem.objective.box
-        if not problem.limits.any(
-            entries & (abs(changes) > problem.least_change * dual.tolerances)
-        ):
+        is_felt = abs(changes) > problem.least_change * dual.tolerances
+        if not problem.limits.any(entries & is_felt):
             return None
         metric, schur = problem.metric, dual.linearisation.schur[problem.limits.group]
         plain = QuasiNewton(metric, 0, False, LowRank(), 0.0)
         kkt = KKTSystem(metric, plain, dual.linearisation.jacobian)
         try:
-            with suppress(Unfactorisable):
-                if saddle_point := self._rows.saddle_point():
-                    kkt.use(saddle_point)
-                    give = np.where(entries & (schur > 0), self.compliance * schur, np.inf)
-                    kkt.factorise(np.where(box.are_free(x), 0.0, np.inf), give)
-                    return box.project(x + kkt.solve(np.zeros_like(x), changes * entries)[0])
+            if saddle_point := self._rows.saddle_point():
+                kkt.use(saddle_point)
+                give = np.where(entries & (schur > 0), self.compliance * schur, np.inf)
+                kkt.factorise(np.where(box.are_free(x), 0.0, np.inf), give)
+                return box.project(x + kkt.solve(np.zeros_like(x), changes * entries)[0])
+        except Unfactorisable:
+            self._rows.has_blocks = False
         finally:
             self._rows.release()
-        return None
+        return problem.moved_by(point, x, changes, entries)

@@ -26,7 +26,7 @@ class Steering:
     inner_share, tightest_inner = 0.1, 1e-6
     #: Its forcing term on a model that is not convex.
     rough = 0.1
-    #: So many Hessian actions make that the subproblem's own, for the preconditioner keeps them.
+    #: After so many Hessian actions that will do for any model, for the preconditioner keeps them.
     enough_actions = 50
     max_rounds, max_newton_steps = 25, 8
 
@@ -158,7 +158,7 @@ class Steering:
 
     def _minimise(self, forcing: float) -> None:
         model, scales, group = self._model, self._scales, self._limits.group
-        is_elastic = self.elastic[group] > 0
+        is_elastic, goal = self.elastic[group] > 0, forcing * self._point.residual
         # The quadratic that touches π ‖violation‖ at the iterate, and lies above it elsewhere.
         elastic = (self.elastic / np.where(scales.violations > 0, scales.violations, 1.0))[group]
         for _ in range(self.max_newton_steps):
@@ -180,12 +180,10 @@ class Steering:
             if model.is_unbounded:
                 return
             # Only the last round needs to be accurate, and none on a model that is not convex.
-            goal, is_rough = (
-                forcing * self._point.residual,
-                self._is_spent() or not model.is_definite,
-            )
             if is_settled and (
-                is_rough or not self._is_feasible(goal) or self._is_stationary(goal)
+                self._is_spent()
+                or not (model.is_definite and self._is_feasible(goal))
+                or self._is_stationary(goal)
             ):
                 return
 
