@@ -38,7 +38,7 @@ class SoftStepTest:
         slopes = SlopeTest(self.problem)
         # With no regulariser, the residual is meant to overlook the soft directions.
         has_floor = self.problem.metric is self.problem.residual_metric
-        if not has_floor or (share := slopes.harmless_share(point)) >= 1:
+        if not (has_floor and point.residual) or (share := slopes.harmless_share(point)) >= 1:
             return None
         aim = replace(point, goal=float(np.clip(share, *self.forcings)) * point.residual)
         # Curvature that is too slight to tell from none is followed to the edge of this region.
