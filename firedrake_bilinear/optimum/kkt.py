@@ -60,10 +60,13 @@ class Optimum:
             self._constraints.give_up_blocks()
             return self.solve(b, rtol)
 
-    def has_dependent_constraints(self) -> bool:
-        """Among the held ones and the active bounds. The multipliers are then not unique."""
+    def cannot_change(self, h: Array | None = None) -> bool:
+        """Whether no step changes the held constraints by ``h``, or else in just any way.
+
+        They then depend on each other, or on the active bounds.
+        """
         with suppress(OptimisationError, Unfactorisable):
-            return bool(self._constraints and self._constraints.are_dependent())
+            return bool(self._constraints and self._constraints.cannot_change(h))
         return False
 
     def release(self) -> None:
@@ -171,13 +174,13 @@ class _HeldConstraints:
                 break
         return x, y
 
-    def are_dependent(self) -> bool:
-        """Whether no step can change them in just any way."""
-        limits, units = self._problem.limits, np.sqrt(self._schur) * self._optimum.held
+    def cannot_change(self, h: Array | None) -> bool:
+        limits, held = self._problem.limits, self._optimum.held
+        units = np.where(held, np.sqrt(self._schur), np.inf)
+        h = held * (np.sqrt(self._schur) * limits.space.noise() if h is None else h)
         self.factorise()
-        h = units * limits.space.noise()
         defect = h - self._system.applied(self.solve(np.zeros(self._problem.space.size), h)[0])
-        return limits.any(self._optimum.held & (abs(defect) > self.defect * units))
+        return limits.max(defect / units) > self.defect * limits.max(h / units)
 
     def transposed(self, y: Array) -> Array:
         return self._system.transposed(y)

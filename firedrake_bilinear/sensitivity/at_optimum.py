@@ -103,13 +103,26 @@ class AtOptimum(AbstractReducedFunctional):
                 "The optimum is degenerate: it reaches a bound or a limit with no multiplier. So "
                 "its derivatives may hold on one side only."
             )
-        elif path.space.team.any(bool(problem.held(point).any())):
-            with path.optimum() as optimum:
-                if optimum.has_dependent_constraints():
-                    warn(
-                        "The optimum is degenerate: its active bounds and limits depend on each "
-                        "other. So its derivatives hold only for changes that keep them consistent."
-                    )
+        elif self._parts_constraints():
+            warn(
+                "The optimum is degenerate: its active bounds and limits depend on each other. So "
+                "its derivatives hold only for changes that keep them consistent."
+            )
+
+    def _parts_constraints(self) -> bool:
+        """Whether the parameters can set dependent constraints at odds."""
+        path = self._path
+        held = path.run.method.problem.held(path.run.latest.point)
+        if path.space.team.world.allreduce(np.count_nonzero(held)) < 2:
+            return False
+        with path.optimum() as optimum:
+            if not optimum.cannot_change():
+                return False
+        sizes = path.space.magnitude(path.parameters, np.zeros(path.space.size))
+        with path.joint() as joint:
+            load = path.tangent(joint, sizes * path.space.noise())[0]
+        with path.optimum() as optimum:
+            return optimum.cannot_change(load[optimum.space.size :])
 
     def _tangent(self, dp: Array, rtol: float) -> tuple[Array, Array]:
         """z′ dp and L_pp dp."""

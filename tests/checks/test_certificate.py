@@ -36,7 +36,7 @@ def test_a_saddle_with_one_way_down_is_rejected():
     V, _, _ = square(16, "DG", 0)
     u = Function(V)
     rf = ReducedFunctional(assemble(u**2 / 2 * dx) - assemble(u * dx) ** 2, Control(u))
-    _, certificate = certified(rf)
+    _, certificate = certified(rf, parameters={"algorithm": "paper"})  # the default would leave it
     assert certificate.is_stationary and not certificate.is_strict_local_minimum
     assert certificate.smallest_curvature == pytest.approx(-1)
     assert "Not a local minimum" in certificate.verdict

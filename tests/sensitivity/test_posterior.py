@@ -162,9 +162,8 @@ def test_one_number_has_its_variance(is_float):
 
 def test_a_hessian_that_is_not_definite_is_refused():
     u = Function(FunctionSpace(UnitSquareMesh(3, 3), "P", 1))
-    saddle = solver_of(
-        ReducedFunctional(assemble(u**2 * dx) - 2 * assemble(u * dx) ** 2, Control(u))
-    )
+    rf = ReducedFunctional(assemble(u**2 * dx) - 2 * assemble(u * dx) ** 2, Control(u))
+    saddle = solver_of(rf, algorithm="paper")  # the default would leave it
     saddle.solve()
     for solver in (saddle, two_numbers(lambda a, b: (a + b - 1) ** 2)[0]):
         with pytest.raises(OptimisationError, match="not positive definite"):

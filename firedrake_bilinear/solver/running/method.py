@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from firedrake_bilinear.newton import paper
 from firedrake_bilinear.newton.bounds.subproblem import BoundSubproblem
-from firedrake_bilinear.newton.constraints.correction import Correction
 from firedrake_bilinear.newton.constraints.lagrangian import Lagrangian
 from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
+from firedrake_bilinear.newton.constraints.qp.correction import Correction
 from firedrake_bilinear.newton.constraints.subproblem import ConstrainedSubproblem
 from firedrake_bilinear.newton.curvature.saddle import SecondOrderRule
 from firedrake_bilinear.newton.curvature.soft_step import SoftStepTest

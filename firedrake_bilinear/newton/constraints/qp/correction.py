@@ -6,12 +6,12 @@ import numpy as np
 
 from firedrake_bilinear.arrays import Array, Mask
 from firedrake_bilinear.newton.bounds.quasi_newton import QuasiNewton
+from firedrake_bilinear.newton.constraints.problem import ConstrainedProblem
 from firedrake_bilinear.newton.state import Evaluation, LowRank, Point, Step
 
-from .problem import ConstrainedProblem
-from .qp.kkt import KKTSystem
-from .qp.rows import Rows
-from .qp.saddle_point import Unfactorisable
+from .kkt import KKTSystem
+from .rows import Rows
+from .saddle_point import Unfactorisable
 
 
 class Correction:
