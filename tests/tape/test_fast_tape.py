@@ -13,6 +13,7 @@ from firedrake_bilinear import (
     BilinearControlProblem,
     FastReducedFunctional,
     InputError,
+    NotConvergedError,
     matrices,
     semismooth_newton,
 )
@@ -244,6 +245,17 @@ def test_a_pure_neumann_problem(parameters, keywords):
     rf = ReducedFunctional(assemble(((y - x0) ** 4 + u**2) * dx), Control(u))
     assert_taylor(rf)
     assert semismooth_newton(rf, -1, 1).iterations <= 5
+
+
+def test_a_source_that_a_singular_equation_cannot_take_is_not_quietly_projected():
+    """J pulls the source's mean away from zero, where the model has no solution."""
+    V, x0, _ = square(6)
+    u, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
+    constants = VectorSpaceBasis(constant=True, comm=V.comm)
+    solve(inner(grad(w), grad(v)) * dx == u * v * dx, y, nullspace=constants)
+    rf = ReducedFunctional(assemble(((y - x0**2) ** 2 + 0.01 * (u - 1) ** 2) * dx), Control(u))
+    with pytest.raises(NotConvergedError):
+        semismooth_newton(rf)
 
 
 def test_a_nullspace_that_the_transpose_shares_need_not_be_given_twice():

@@ -68,11 +68,12 @@ class DelegatedJacobian:
         if scale == 0:
             return np.zeros_like(rhs)
         transpose = transpose and self._needs_own_solver()
+        is_two_sided = self._has_two_sided_nullspace(rhs, transpose)
         x = np.zeros_like(rhs) if guess is None else guess / scale
         previous = None
         for _ in range(MAX_REFINEMENTS):
             try:
-                improved = self._run(rhs / scale, x, transpose)
+                improved = self._run(rhs / scale, x, transpose, is_two_sided)
             except fd.ConvergenceError:
                 # A Krylov method may break down on a residual that is all rounding.
                 if previous is not None:
@@ -93,7 +94,8 @@ class DelegatedJacobian:
 
     def solve_once(self, rhs: Array, transpose: bool = False) -> Array:
         """One pass of the user's solver from zero, whatever residual that leaves."""
-        return self._run(rhs, np.zeros_like(rhs), transpose)
+        is_two_sided = self._has_two_sided_nullspace(rhs, transpose)
+        return self._run(rhs, np.zeros_like(rhs), transpose, is_two_sided)
 
     def forget(self) -> None:
         self.point, self._may_be_diagonal = None, True
@@ -102,24 +104,27 @@ class DelegatedJacobian:
     def destroy(self) -> None:
         self._solvers.destroy()
 
-    def _run(self, rhs: Array, start: Array, transpose: bool) -> Array:
+    def _run(self, rhs: Array, start: Array, transpose: bool, is_two_sided: bool) -> Array:
         assert self.point is not None
-        is_two_sided, work = self._has_two_sided_nullspace(transpose), self._workspace.work
+        work = self._workspace.work
         return self._solvers.run(self.point, rhs, start, transpose, is_two_sided, work)
 
-    def _has_two_sided_nullspace(self, transpose: bool) -> bool:
+    def _has_two_sided_nullspace(self, rhs: Array, transpose: bool) -> bool:
         """Whether the one that the user gave serves for the other, which few users give.
 
         Without it, the rounding in a right-hand side can keep a Krylov method from converging.
+        To remove more than rounding would solve another equation than the user's.
         """
         assert self.point is not None
         given = self._linearisation.options.nullspaces
         if given["transpose_nullspace"] is not None:
             return given["nullspace"] is None and transpose and bool(self._is_symmetric)
-        if self._is_two_sided is None and given["nullspace"] is not None:
-            self._linearisation.load(self.point)
+        if given["nullspace"] is None:
+            return False
+        self._linearisation.load(self.point)
+        if self._is_two_sided is None:
             self._is_two_sided = self._linearisation.shares_nullspace()
-        return bool(self._is_two_sided)
+        return self._is_two_sided and (transpose or self._linearisation.is_compatible(rhs))
 
     def _needs_own_solver(self) -> bool:
         """Whether the transpose differs from the operator, in itself or in its options."""

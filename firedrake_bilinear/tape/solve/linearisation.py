@@ -118,6 +118,14 @@ class Linearisation:
 
         return all(size(b) <= 1e-12 * size(b * self.probe) for b in self.nullspace)
 
+    def is_compatible(self, rhs: Array) -> bool:
+        """Whether its part in the nullspace is its own rounding, or that of the state's terms."""
+        if (part := self.null_part(rhs)) is None:
+            return True
+        norm = self.layout.norm
+        terms = self.apply(read(self.state) * self.probe)
+        return norm(part) <= 1e-12 * (norm(rhs) + norm(terms))
+
     def null_part(self, x: Array | None) -> Array | None:
         parts = [self.layout.sum(x * b) * b for b in self.nullspace] if x is not None else []
         return sum(parts[1:], parts[0]) if parts else None
