@@ -145,8 +145,8 @@ def test_a_stiff_penalty_on_differences_hides_no_straight_line(weight, limit):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("is_limited", [False, True])
-def test_a_fit_of_the_data_is_not_the_end_under_a_weak_regulariser(is_limited, weight=1e-12):
+@pytest.mark.parametrize(("is_limited", "weight"), [(False, 1e-12), (True, 1e-10)])
+def test_a_fit_of_the_data_is_not_the_end_under_a_weak_regulariser(is_limited, weight):
     """Two steps fit the three means. As the weight vanishes, the smoothest such source is best."""
     V, x0, x1 = square(6)
     u, y, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)

@@ -32,6 +32,8 @@ class SoftStepTest:
     max_solves: int = 4
     #: The share of its predicted gain that a step must bear out.
     borne_out: float = 0.25
+    #: A gain of less than this share of J leaves the metric's σ, for a lighter one magnifies noise.
+    material: float = 1e-6
 
     def escape(self, point: Point, state: State) -> Escape | None:
         """If the step is long, and J really falls along it."""
@@ -50,6 +52,8 @@ class SoftStepTest:
             if not isinstance(step, Step):
                 break
             if self._gains(point, step, slopes):
+                if -step.predicted < self.material * abs(point.cost):
+                    plain = replace(plain, least_curvature=1.0)
                 return Escape(replace(step, status=Status.ESCAPE), replace(plain, radius=None))
             if step.actions < self.unfinished:
                 break
